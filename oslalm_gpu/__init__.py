@@ -1,0 +1,59 @@
+"""Statistical iterative reconstruction of axial and helical cone-beam CT with OS-LALM.
+
+The names in ``__all__`` and those of ``oslalm_gpu.prepare`` are the public interface.
+They load on first use, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .errors import InputError
+    from .geometry import Geometry, Grid
+    from .io.reading import read_scan
+    from .io.scan_file import write_scan
+    from .io.volume_file import read_volume
+    from .io.writing import write_volume
+    from .projector import Projector
+    from .reconstruction import reconstruct
+    from .result import Result
+    from .scan import Scan
+
+__version__ = "0.1.0"
+__all__ = [
+    "Geometry",
+    "Grid",
+    "InputError",
+    "Projector",
+    "Result",
+    "Scan",
+    "read_scan",
+    "read_volume",
+    "reconstruct",
+    "write_scan",
+    "write_volume",
+]
+
+_HOMES = {
+    "Geometry": "geometry",
+    "Grid": "geometry",
+    "InputError": "errors",
+    "Projector": "projector",
+    "Result": "result",
+    "Scan": "scan",
+    "read_scan": "io.reading",
+    "read_volume": "io.volume_file",
+    "reconstruct": "reconstruction",
+    "write_scan": "io.scan_file",
+    "write_volume": "io.writing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

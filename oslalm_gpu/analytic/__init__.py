@@ -1,0 +1,1 @@
+"""Filtered back-projection: the start image, and the algorithm `fbp`."""

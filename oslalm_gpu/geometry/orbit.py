@@ -1,0 +1,122 @@
+"""A geometry summed up as a path around the z axis: the figures that defaults and FBP start from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Float64
+from .vectors import Geometry, dot, unit
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    angles_rad: Float64
+    """Each view's angle b, unwrapped; the source is at (sin b, −cos b) times its radius."""
+    source_z: Float64
+    source_to_axis: float
+    source_to_detector: float
+    pixel_at_axis: tuple[float, float]
+    """A pixel's (height, width), scaled to the axis."""
+    fan_rad: tuple[float, float]
+    """From the ray through the axis to the detector's outer edges, growing along (cos b, sin b)."""
+    cone_slopes: tuple[float, float]
+    """The rise per unit of horizontal travel, of the rays to the lower and upper edge."""
+    focal_spots: int
+    """The number of positions that a flying focal spot cycles through; 1 without."""
+
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Orbit":
+        source = geometry.source
+        radius = np.hypot(source[:, 0], source[:, 1])
+        angles = np.unwrap(np.arctan2(source[:, 0], -source[:, 1]))
+        along = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)[:, None]
+        inward = np.cross([0, 0, 1], along)
+        rows, columns = geometry.rows, geometry.columns
+        # The middles of the four edges, so that a detector on its side is measured too.
+        edges = geometry.positions(
+            [(rows - 1) / 2, (rows - 1) / 2, -0.5, rows - 0.5],
+            [-0.5, columns - 0.5, (columns - 1) / 2, (columns - 1) / 2],
+        )
+        rays = edges - source[:, None]
+        fan = np.median(np.arctan2(dot(rays, along), dot(rays, inward)), axis=0)
+        slope = np.median(rays[..., 2] / np.maximum(np.hypot(rays[..., 0], rays[..., 1]), 1e-30), axis=0)
+        height, width = (float(np.median(np.linalg.norm(step, axis=1))) for step in (geometry.v, geometry.u))
+        if np.median(np.abs(unit(geometry.u)[:, 2]) - np.abs(unit(geometry.v)[:, 2])) > 0:
+            height, width = width, height
+        to_axis, to_detector = float(np.median(radius)), float(np.median(geometry.distance))
+        return cls(
+            angles_rad=angles,
+            source_z=source[:, 2],
+            source_to_axis=to_axis,
+            source_to_detector=to_detector,
+            pixel_at_axis=(height * to_axis / to_detector, width * to_axis / to_detector),
+            fan_rad=(float(fan.min()), float(fan.max())),
+            cone_slopes=(float(slope.min()), float(slope.max())),
+            focal_spots=_focal_spots(geometry),
+        )
+
+    @property
+    def step_rad(self) -> float:
+        """The mean angle between neighbouring views."""
+        views = len(self.angles_rad)
+        return float(np.ptp(self.angles_rad)) / (views - 1) if views > 1 else 2 * np.pi
+
+    @property
+    def turns(self) -> float:
+        return self.step_rad * len(self.angles_rad) / (2 * np.pi)
+
+    @property
+    def collimation(self) -> float:
+        """The beam's height at the axis."""
+        return (self.cone_slopes[1] - self.cone_slopes[0]) * self.source_to_axis
+
+    @property
+    def helical(self) -> bool:
+        """Whether the gantry travels along z, by more than a focal spot's wobble."""
+        spots = self.focal_spots
+        path = self.source_z[: len(self.source_z) // spots * spots].reshape(-1, spots).mean(axis=1)
+        return bool(np.ptp(path) > max(0.1 * self.collimation, 0.5 * self.pixel_at_axis[0]))
+
+    @property
+    def feed_per_turn(self) -> float:
+        """Signed mm of travel along z for each turn, in the order of the views."""
+        if not self.helical or self.step_rad == 0:
+            return 0.0
+        turned = np.abs(self.angles_rad - self.angles_rad[0]) / (2 * np.pi)
+        return float(np.polyfit(turned, self.source_z, 1)[0])
+
+    @property
+    def pitch(self) -> float:
+        """The feed of one turn over the beam's height at the axis."""
+        return abs(self.feed_per_turn) / self.collimation
+
+    @property
+    def arc_rad(self) -> float:
+        """The part of the circle that the source visits: all but its one outstanding gap."""
+        around = np.sort(self.angles_rad % (2 * np.pi))
+        gaps = np.sort(np.diff(around, append=around[0] + 2 * np.pi))
+        if len(gaps) == 1:
+            return 0.0
+        if gaps[-1] < 2.5 * gaps[-2] or gaps[-1] < np.radians(10):
+            return 2 * np.pi
+        return float((2 * np.pi - gaps[-1]) * len(gaps) / (len(gaps) - 1))
+
+    @property
+    def field_radius(self) -> float:
+        """The radius within which every line is measured. A full turn needs one side of the fan only."""
+        sides = -self.fan_rad[0], self.fan_rad[1]
+        whole_turn = self.arc_rad >= 2 * np.pi
+        return self.source_to_axis * float(np.sin(max(sides) if whole_turn else max(min(sides), 0.0)))
+
+
+def _focal_spots(geometry: Geometry) -> int:
+    """The period with which the source moves about in the detector's own frame."""
+    offset = geometry.source - geometry.detector
+    axes = unit(geometry.u), unit(geometry.v), geometry.normal
+    spot = np.stack([dot(offset, axis) for axis in axes], axis=1)
+    if geometry.views < 16:
+        return 1
+    jumps = [float(np.median(np.linalg.norm(spot[lag:] - spot[:-lag], axis=1))) for lag in range(1, 5)]
+    if jumps[0] < 0.02 * np.linalg.norm(geometry.u[0]):
+        return 1
+    return next((lag for lag in (2, 3, 4) if jumps[lag - 1] < 0.1 * jumps[0]), 1)

@@ -1,0 +1,1 @@
+"""Scan and volume formats, one module each. They know nothing of solvers."""

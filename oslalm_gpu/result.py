@@ -1,0 +1,52 @@
+"""What a reconstruction returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .arrays import Float32
+from .errors import InputError
+from .geometry import Grid
+
+
+@dataclass(frozen=True)
+class PassRecord:
+    """One pass. Differences are RMS values inside the object, in HU where water is known, and otherwise
+    in thousandths of the object's typical attenuation."""
+
+    iteration: int
+    """Passes done, counted from 1."""
+    seconds: float
+    """Time spent in passes so far, without callbacks and the measurements made on request."""
+    subsets: int
+    rho: float | None
+    """ρ at the end of the pass, for the solvers that have one."""
+    restarts: int
+    """Restarts and back-offs so far."""
+    change_hu: float
+    """The difference from the image of the pass before."""
+    cost: float | None = None
+    reference_rms_hu: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    volume: Any
+    """(z, y, x) in 1/mm: a float32 NumPy array, or a CuPy array if it was left on the device."""
+    grid: Grid
+    history: tuple[PassRecord, ...] = ()
+    mu_water: float | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """Every setting as resolved, as JSON values; as keywords of ``reconstruct`` they repeat the run."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    """The scan's metadata, and what the command line adds about how the scan was read."""
+    residual: Float32 | None = None
+    """y − Ax on the middle detector row, as (view, column) for a sample of the views, if asked for."""
+
+    def hu(self) -> Any:
+        """The volume in Hounsfield units, 1000 (μ / μ_water − 1)."""
+        if self.mu_water is None:
+            raise InputError("water's attenuation is unknown, so there are no HU. Give mu_water in 1/mm.")
+        return self.volume * (1000 / self.mu_water) - 1000

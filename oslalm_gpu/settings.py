@@ -1,0 +1,109 @@
+"""The settings of a reconstruction. Each is a flag, a config key and a keyword of ``reconstruct``."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .errors import InputError
+from .options import Options, option
+from .penalty import Potential
+
+Algorithm = Literal["os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
+ProjectorModel = Literal["auto", "footprint", "joseph"]
+
+
+@dataclass(frozen=True)
+class GridSettings(Options):
+    """Grid"""
+
+    shape: tuple[int, int, int] | None = option(
+        None, "Voxels to return. Default: the well-sampled region.", metavar="NZ NY NX", minimum=1
+    )
+    voxel_size: tuple[float, float, float] | None = option(
+        None, "Voxel edges in mm. Default: a pixel, scaled to the axis.", metavar="DZ DY DX", above=0
+    )
+    center: tuple[float, float, float] | None = option(
+        None, "The grid's centre in mm. Default: the middle of the scanned range.", metavar="Z Y X"
+    )
+    margin: bool = option(True, "Also solve for whatever else the rays cross, and crop it away.")
+    oversample: int | None = option(
+        None, "Solve on voxels this many times finer, and average. Default: as the rays need.", minimum=1
+    )
+
+
+@dataclass(frozen=True)
+class ObjectiveSettings(Options):
+    """Objective"""
+
+    strength: float = option(1.0, "Multiplies β: higher is smoother.", metavar="S", minimum=0)
+    beta: float | None = option(None, "β in mm², before the strength. Default: from the scan.", minimum=0)
+    delta: float | None = option(
+        None, "δ in 1/mm: steps above it are edges. Default: from the scan.", above=0
+    )
+    potential: Potential = option("fair", "The penalty's potential; tv uses the high-memory OS-LALM.")
+    lower: float = option(0.0, "The least attenuation in 1/mm; -inf for no bound.", minimum=-math.inf)
+    upper: float = option(math.inf, "The greatest attenuation in 1/mm.", maximum=math.inf)
+    support: Any = option(None, "A volume on the grid; voxels where it is 0 stay 0.", metavar="FILE")
+    mu_water: float | None = option(
+        None, "Water's attenuation in 1/mm, for HU. Default: the scan's.", above=0
+    )
+
+
+@dataclass(frozen=True)
+class SolverSettings(Options):
+    """Solver"""
+
+    algorithm: Algorithm = option("os-lalm", "The solver, or fbp for the analytic image alone.")
+    iterations: int | None = option(
+        None, "Run exactly this many passes. Default: until the image has settled.", metavar="N", minimum=0
+    )
+    subsets: int | None = option(None, "Ordered subsets. Default: from the geometry.", metavar="M", minimum=1)
+    start: Any = option(
+        None, "A volume on the grid to start from. Default: the analytic one.", metavar="FILE"
+    )
+    schedule: Literal["fast", "paper"] = option(
+        "fast", "OS-LALM with our accelerations and guard, or exactly as in the paper."
+    )
+    rho: float | None = option(None, "A fixed ρ for the paper's schedule. Default: continuation.", above=0)
+    inner_steps: int = option(1, "FISTA steps in each image update of the paper's schedule.", minimum=1)
+    relaxation: float | None = option(
+        None, "Over-relaxation. Default: by schedule.", minimum=1, maximum=1.9999
+    )
+    barzilai_borwein: bool = option(False, "Scale the diagonal by Barzilai-Borwein, in the paper's schedule.")
+    gamma: float = option(
+        0.005, "OS-rNes05's growth of the curvature, in medians of the diagonal.", minimum=0
+    )
+    eta: float | None = option(None, "The penalty on the split differences for tv, in medians of D.", above=0)
+    smoothing: float = option(0.0, "For fbp: a Gaussian blur, as its σ in detector pixels.", minimum=0)
+
+
+@dataclass(frozen=True)
+class HistorySettings(Options):
+    """History"""
+
+    record_cost: bool = option(False, "Record the cost after each pass, for one more projection.")
+    reference: Any = option(None, "A volume on the grid; record the RMS difference from it.", metavar="FILE")
+    reference_region: Any = option(
+        None, "A volume on the grid, not 0 where the difference counts. Default: the object.", metavar="FILE"
+    )
+
+
+@dataclass(frozen=True)
+class DeviceSettings(Options):
+    """Device"""
+
+    device: str = option("auto", "Where to compute.", metavar="auto|cpu|cuda|cuda:N")
+    threads: int | None = option(
+        None, "CPU threads. Default: all cores.", metavar="N", minimum=1, maximum=4096
+    )
+    projector: ProjectorModel = option("auto", "The projector's model. Default: the fastest that fits.")
+
+
+@dataclass(frozen=True)
+class Settings(DeviceSettings, HistorySettings, SolverSettings, ObjectiveSettings, GridSettings):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lower >= self.upper:
+            raise InputError(f"lower is {self.lower:g} and upper is {self.upper:g}; put lower below upper.")
+        if self.potential == "tv" and self.algorithm not in ("os-lalm", "fbp"):
+            raise InputError(f"{self.algorithm} needs a smooth potential; use os-lalm for tv.")

@@ -1,0 +1,1 @@
+"""Analytic phantoms and noise, for test scans that share nothing with the projectors."""
