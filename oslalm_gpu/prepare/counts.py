@@ -1,40 +1,165 @@
 """Counts to line integrals and weights."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Float32
-from ..messages import note
+from ..arrays import Float32, Mask, chunks, to_host
+from ..errors import InputError
+from ..messages import note, warn
+from .air import air_level
+from .gaps import IN_CACHE
 from .options import Corrections
+
+_FEW_COUNTS = 5.0
+"""Below this, or three times the electronic noise, the logarithm of a count is badly biased."""
+
+
+def convert_counts(counts: Any, flat: Any, dark: Any = None, **corrections: Any) -> tuple[Float32, Float32]:
+    """The line integrals log((flat − dark) / (counts − dark)) of (view, row, column) counts, and their weights.
+
+    ``flat`` and ``dark`` are numbers or (row, column) frames; ``flat="auto"`` takes each view's level from
+    the air beside the object. The keywords are ``saturation``, ``electronic_noise`` and ``fix_starvation``.
+    """
+    converter = CountConverter(flat, dark, Corrections.from_mapping(corrections))
+    converted = converter.convert(to_host(counts))
+    converter.report()
+    return converted
 
 
 class CountConverter:
-    """Converts whole frames, chunk by chunk, and keeps a tally of what it met."""
+    """Converts whole frames, chunk by chunk, and keeps a tally of what it met.
+
+    ``saturation`` is the top of the file's range, which the user's own value overrides.
+    """
 
     def __init__(
         self, flat: Any, dark: Any, corrections: Corrections, saturation: float | None = None
     ) -> None:
+        if isinstance(flat, str) and flat != "auto":
+            raise InputError(f'flat is {flat!r}; give the counts in air, or "auto".')
         self._flat = None if isinstance(flat, str) else np.asarray(flat, np.float32)
         self._dark = np.asarray(0 if dark is None else dark, np.float32)
-        self._unusable = 0
+        self._saturation = corrections.saturation or saturation
+        self._noise = corrections.electronic_noise
+        self._few = max(_FEW_COUNTS, 3 * self._noise) if corrections.fix_starvation else 0.0
+        self._tally: Counter[str] = Counter()
+        self._air_levels: list[float] = []
 
     def convert(self, counts: Any, flat: Any = None) -> tuple[Float32, Float32]:
         """Line integrals and weights of (view, row, column) counts. ``flat`` overrides the scan's."""
-        signal = np.subtract(counts, self._dark, dtype=np.float32)
-        flat = self._flat if flat is None else flat
-        if flat is None:
-            air = np.nanpercentile(signal, 90, axis=(1, 2), keepdims=True).astype(np.float32)
-        else:
-            air = np.subtract(flat, self._dark, dtype=np.float32)
+        counts = np.asarray(counts)
+        if counts.ndim != 3 or counts.dtype.kind not in "uif":
+            raise InputError(
+                f"the counts are {counts.dtype} of shape {counts.shape}; give numbers as (view, row, column)."
+            )
+        flat = self._flat if flat is None else np.asarray(flat, np.float32)
+        dark = _spread(self._dark, "dark", counts.shape)
+        air = None if flat is None else _spread(flat, "flat", counts.shape) - dark
+        values, weights = np.empty(counts.shape, np.float32), np.empty(counts.shape, np.float32)
         with np.errstate(all="ignore"):
-            values = np.log(air / signal)
-        bad = ~(np.isfinite(values) & (signal > 0))
-        values[bad] = signal[bad] = 0
-        self._unusable += int(bad.sum())
-        return values, signal
+            for views in chunks(len(counts), counts[:1].size, IN_CACHE):
+                own_air = None if air is None else air[views if len(air) > 1 else slice(1)]
+                own_dark = dark[views if len(dark) > 1 else slice(1)]
+                self._convert(counts[views], own_air, own_dark, values[views], weights[views])
+        self._tally["samples"] += counts.size
+        return values, weights
+
+    def _convert(self, counts: Any, air: Any, dark: Float32, values: Float32, signal: Float32) -> None:
+        np.subtract(counts, dark, out=signal, dtype=np.float32)
+        if air is None:
+            air = self._find_air(signal)
+        lowest, highest = signal.min(), signal.max()
+        unusable = None
+        if not (lowest > 0 and highest < np.inf and air.min() > 0 and air.max() < np.inf):
+            unusable = ~((signal > 0) & (signal < np.inf) & (air > 0) & (air < np.inf))
+            self._tally["unusable"] += np.count_nonzero(unusable)
+        if self._saturation and not counts.max() < self._saturation:
+            saturated = self._saturated(counts, air + dark, unusable)
+            unusable = saturated if unusable is None else unusable | saturated
+        if self._few and not lowest >= self._few:
+            self._relieve_starvation(signal, air, unusable)
+        np.log(np.divide(air, signal, out=values), out=values)
+        if self._noise:
+            signal /= 1 + np.float32(self._noise**2) / signal
+        if unusable is not None:
+            values[unusable] = signal[unusable] = 0
+
+    def _find_air(self, signal: Float32) -> Float32:
+        levels, in_doubt = zip(*map(air_level, signal), strict=True)
+        self._air_levels += [level for level in levels if level > 0]
+        self._tally["views without air"] += sum(in_doubt)
+        return np.array(levels, np.float32)[:, None, None]
+
+    def _saturated(self, counts: Any, flat: Float32, unusable: Mask | None) -> Mask:
+        """Where air itself saturates, a saturated sample still says that it is air, and stays."""
+        assert self._saturation
+        at_top = counts >= self._saturation
+        if unusable is not None:
+            at_top &= ~unusable
+        saturated = at_top & (flat < 0.98 * self._saturation)
+        self._tally["saturated"] += np.count_nonzero(saturated)
+        self._tally["saturated air"] += np.count_nonzero(at_top ^ saturated)
+        return saturated
+
+    def _relieve_starvation(self, signal: Float32, air: Float32, unusable: Mask | None) -> None:
+        """Replace starved counts by the mean of 3 × 3, before the logarithm. Zeros count, or it would be high."""
+        finite = np.isfinite(signal)
+        mean = _sum_around(np.where(finite, signal, np.float32(0))) / _sum_around(finite.astype(np.float32))
+        # A low flat field means scaled images, whose small values are no few photons.
+        starved = (mean < self._few) & (air >= 40 * self._few)
+        if unusable is not None:
+            starved &= ~unusable
+        signal[starved] = np.maximum(mean[starved], max(0.1, self._noise / 3))
+        self._tally["starved"] += np.count_nonzero(starved)
 
     def report(self) -> None:
         """Say what was counted and applied."""
-        if self._unusable:
-            note(f"{self._unusable:,} samples are zero, negative or not finite; they get weight 0.")
+        tally = self._tally
+
+        def some(kind: str) -> str:
+            return f"{tally[kind]:,} samples ({100 * tally[kind] / tally['samples']:.2g} %)"
+
+        if levels := self._air_levels:
+            note(f"Took each view's flat level from its air: {min(levels):.5g} to {max(levels):.5g} counts.")
+        if tally["views without air"] > 0.1 * len(levels):
+            warn(
+                f"{tally['views without air']:,} views show no air beside the object, so their flat level may "
+                'be too low. Give a number or a flat field in place of "auto".'
+            )
+        if tally["unusable"]:
+            say = warn if tally["unusable"] > 0.2 * tally["samples"] else note
+            say(
+                f"{some('unusable')} are zero, negative or not finite, or their flat field is; they get weight 0."
+            )
+        if tally["saturated"]:
+            note(f"{some('saturated')} are saturated, at {self._saturation:g} counts; they get weight 0.")
+        if tally["saturated air"] > 0.01 * tally["samples"]:
+            warn(
+                f"The air is saturated: {some('saturated air')} reach {self._saturation:g} counts and are taken "
+                "as air. Thin parts may vanish, and all values may be low; expose less if you can."
+            )
+        if tally["starved"]:
+            note(
+                f"{some('starved')} have under {self._few:g} counts; they are averaged with their neighbours."
+            )
+        if self._noise:
+            note(f"The weights allow for electronic noise of {self._noise:g} counts.")
+        self._tally, self._air_levels = Counter(), []
+
+
+def _spread(field: Float32, name: str, shape: tuple[int, ...]) -> Float32:
+    """The field with three axes, each of length 1 or that of the counts."""
+    sizes = (1,) * (3 - field.ndim) + field.shape
+    if len(sizes) > 3 or any(size not in (1, full) for size, full in zip(sizes, shape, strict=True)):
+        raise InputError(
+            f"the {name} field has shape {field.shape}; give a number or a frame of {shape[1:]}."
+        )
+    return field.reshape(sizes)
+
+
+def _sum_around(frames: Float32) -> Float32:
+    padded = np.pad(frames, ((0, 0), (1, 1), (1, 1)))
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]

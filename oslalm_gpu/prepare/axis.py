@@ -1,0 +1,63 @@
+"""Where a geometry puts the rotation axis on the detector, and the same geometry with it elsewhere."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Float64
+from ..geometry import Geometry
+from ..geometry.vectors import dot, unit
+
+_UP = np.array([0.0, 0.0, 1.0])
+
+
+def axis_pixels(geometry: Geometry, rise: float = 0.0) -> tuple[Float64, Float64]:
+    """Each view's (row, column) of the point on the axis that lies ``rise`` mm above the source."""
+    row, column = geometry.project(((geometry.source + rise) * _UP)[:, None])
+    return row[:, 0], column[:, 0]
+
+
+def axis_of(geometry: Geometry) -> tuple[float, float]:
+    """(axis_column, roll_deg) as ``Geometry.axial`` takes them; the medians, if the views differ."""
+    height, width = np.linalg.norm(geometry.v, axis=1), np.linalg.norm(geometry.u, axis=1)
+    row, column = axis_pixels(geometry)
+    upper_row, upper_column = axis_pixels(geometry, rise=float(height[0]))
+    down, across = (upper_row - row) * height, (upper_column - column) * width
+    roll = np.arctan2(across * np.copysign(1, down), np.abs(down))
+    return float(np.median(column)), float(np.degrees(np.median(roll)))
+
+
+def with_axis(
+    geometry: Geometry, axis_column: float | None = None, roll_deg: float | None = None
+) -> Geometry:
+    """Slide the detector along its rows, and turn it about the central ray, to get these values."""
+    column_now, roll_now = axis_of(geometry)
+    if axis_column is not None:
+        geometry = geometry.window(first_column=column_now - axis_column)
+    if roll_deg is None:
+        return geometry
+    pivot = unit(geometry.source * (_UP - 1))
+    angle = np.radians(roll_deg - roll_now) * np.sign(dot(np.cross(geometry.u, geometry.v), pivot))
+    return replace(
+        geometry,
+        detector=geometry.source + _turned(geometry.detector - geometry.source, pivot, angle),
+        u=_turned(geometry.u, pivot, angle),
+        v=_turned(geometry.v, pivot, angle),
+    )
+
+
+def with_opposite_sense(geometry: Geometry) -> Geometry:
+    """Move the gantry of each view from its angle b to −b."""
+    angle = -2 * np.arctan2(geometry.source[:, 0], -geometry.source[:, 1])
+    source, detector, u, v = (
+        _turned(vectors, _UP, angle)
+        for vectors in (geometry.source, geometry.detector, geometry.u, geometry.v)
+    )
+    return replace(geometry, source=source, detector=detector, u=u, v=v)
+
+
+def _turned(vectors: Float64, pivot: Float64, angle_rad: Float64) -> Float64:
+    """Rodrigues' rotation, with one angle for each vector."""
+    along = pivot * dot(vectors, pivot)[:, None]
+    cos, sin = np.cos(angle_rad)[:, None], np.sin(angle_rad)[:, None]
+    return along + cos * (vectors - along) + sin * np.cross(pivot, vectors)

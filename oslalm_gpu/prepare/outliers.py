@@ -1,0 +1,152 @@
+"""Samples that cannot be right get weight 0: lost views, stuck pixels and stray hits."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..arrays import Float32, Indices, Mask, chunks
+from ..geometry import Orbit
+from ..messages import note
+from ..scan import Scan
+from .gaps import IN_CACHE
+from .tiles import finite_mean, spaced, tile_means
+
+_SIGMAS = 8
+_LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = 0.1, 0.5
+"""In line integrals. A dark spot must stand out more, since a small dense grain makes one too."""
+
+
+def mask_lost_views(scan: Scan) -> bool:
+    """Give weight 0 to views without the object or without the beam. Returns whether there were any."""
+    lost = np.flatnonzero(find_lost_views(tile_means(scan)))
+    if len(lost):
+        scan.weights[lost] = 0
+        listed = ", ".join(map(str, lost[:8])) + (", …" if len(lost) > 8 else "")
+        note(f"{len(lost):,} views are blank or dark ({listed}); they get weight 0 (fix_outliers).")
+    return bool(len(lost))
+
+
+def find_lost_views(tiles: Float32) -> Mask:
+    """A view's mean and contrast change slowly as the object turns; a lost view's jump."""
+    means = finite_mean(tiles, axis=(1, 2))
+    contrasts = np.sqrt(finite_mean((tiles - means[:, None, None]) ** 2, axis=(1, 2)))
+    lost, seen = np.zeros(len(tiles), bool), np.isfinite(means)
+    if seen.sum() < 12:
+        return lost
+    reach = int(np.clip(seen.sum() // 8, 2, 15))
+
+    def usual(series: np.ndarray) -> np.ndarray:
+        return np.median(sliding_window_view(np.pad(series, reach, "reflect"), 2 * reach + 1), axis=1)
+
+    mean, contrast = means[seen], contrasts[seen]
+    usual_mean, usual_contrast = usual(mean), usual(contrast)
+    blank = (usual_contrast > 0.03) & (usual_mean > 0.01) & (contrast < 0.25 * usual_contrast)
+    blank &= np.abs(mean - usual_mean) > 0.5 * usual_mean
+    jump = np.abs(mean - usual_mean)
+    lost[seen] = blank | (jump > max(0.7, 10 * np.median(np.abs(np.diff(mean)))))
+    return lost
+
+
+def mask_stuck_pixels(scan: Scan) -> bool:
+    """Give weight 0 to pixels that never change in a noisy scan. Returns whether there were any."""
+    views = spaced(scan.geometry.views, 12)
+    views = views[[scan.weights[view].any() for view in views]]
+    if len(views) < 6 or scan.geometry.columns < 5:
+        return False
+    first, alive = scan.line_integrals[views[0]], scan.weights[views[0]] > 0
+    still = np.ones(first.shape, bool)
+    for view in views[1:]:
+        still &= scan.line_integrals[view] == first
+    # Without noise, air and whatever is centred on the axis stand still as well.
+    if not (still & alive).any() or not _is_noisy(scan, views, ~still):
+        return False
+    moving = np.pad(~still, 2)
+    thin = (moving[2:-2, :-4] & moving[2:-2, 4:]) | (moving[:-4, 2:-2] & moving[4:, 2:-2])
+    # A wide still area near 0 is air that was clipped, and one that the object never nears is harmless.
+    stuck = still & alive & (thin | (np.abs(first) > 0.05))
+    stuck[stuck] = (scan.line_integrals[:, stuck] == first[stuck]).mean(axis=0) > 0.9
+    if stuck.any():
+        scan.weights[:, stuck] = 0
+        note(f"{stuck.sum():,} pixels are stuck at one value; they get weight 0 (fix_outliers).")
+    return bool(stuck.any())
+
+
+def _is_noisy(scan: Scan, views: Indices, moving: Mask) -> bool:
+    """Noise makes the change between two views rougher with each difference along the row."""
+    rows = spaced(len(moving), 32)
+    change = scan.line_integrals[views[1], rows] - scan.line_integrals[views[0], rows]
+    inside = moving[rows, 2:]
+    if moving.mean() < 0.5 or not inside.any():
+        return False
+    slope, bend = (np.median(np.abs(np.diff(change, n)[:, 2 - n :][inside])) for n in (1, 2))
+    return bool(bend > 1.3 * slope > 0)
+
+
+def mask_stray_hits(scan: Scan) -> bool:
+    """Give weight 0 to single samples far from all their neighbours. Returns whether there were any."""
+    if scan.geometry.views < 3 or scan.geometry.columns < 3:
+        return False
+    values, weights = scan.line_integrals, scan.weights
+    limit = np.float32(_SIGMAS**2 * _unit_variance(scan))
+    found = [
+        _spikes_along_rows(values, weights, views, limit)
+        for views in chunks(len(values), values[0].size, IN_CACHE)
+    ]
+    spikes, heights = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    view, row, column = np.unravel_index(spikes, values.shape)
+    sign, own = np.sign(heights), values[view, row, column]
+    least = np.maximum(np.where(sign > 0, _LEAST_DARK_HIT, _LEAST_BRIGHT_HIT), np.abs(heights) / 2)
+    alone = np.abs(heights) >= least
+    for axis, length in enumerate(values.shape):
+        for step in (-1, 1) if length > 1 else ():
+            index = [view, row, column]
+            index[axis] = np.abs(length - 1 - np.abs(length - 1 - index[axis] - step))
+            key = tuple(index)
+            height = sign * (own - values[key])
+            alone &= (weights[key] == 0) | ((height >= least) & (height**2 * weights[key] > limit / 4))
+    dark = sign > 0
+    alone[alone & dark] = ~_leaves_a_track(scan, spikes[alone & dark], spikes[dark])
+    if alone.any():
+        weights[view[alone], row[alone], column[alone]] = 0
+        note(f"{alone.sum():,} samples are stray hits; they get weight 0 (fix_outliers).")
+    return bool(alone.any())
+
+
+def _spikes_along_rows(
+    values: Float32, weights: Float32, views: slice, limit: np.float32
+) -> tuple[Indices, Float32]:
+    """The flat indices and heights of samples that stand out from both neighbours in their row."""
+    y, w = values[views].ravel(), weights[views].ravel()
+    height = y[1:-1] - np.minimum(np.maximum(y[1:-1], np.minimum(y[:-2], y[2:])), np.maximum(y[:-2], y[2:]))
+    index = np.flatnonzero(np.abs(height) > _LEAST_BRIGHT_HIT)
+    index = index[height[index] ** 2 * w[index + 1] > limit]
+    return index + 1 + views.start * values[0].size, height[index]
+
+
+def _unit_variance(scan: Scan) -> float:
+    """The variance of a sample of weight 1, from second differences between neighbouring views."""
+    views = spaced(scan.geometry.views - 2, 16)[:, None]
+    pixels = spaced(scan.weights[0].size, 4001)
+    values, weights = (
+        np.stack([array.reshape(len(array), -1)[views + step, pixels] for step in range(3)])
+        for array in (scan.line_integrals, scan.weights)
+    )
+    bend = np.diff(values, 2, axis=0)[0]
+    usable = (weights > 0).all(axis=0)
+    if not usable.any():
+        return 0.0
+    return float(np.median(np.abs(bend[usable]) * np.sqrt(weights[1][usable])) / 0.6745) ** 2 / 6
+
+
+def _leaves_a_track(scan: Scan, suspects: Indices, spikes: Indices) -> Mask:
+    """Whether a nearby view has a spike too, no further away than a grain in the object can move."""
+    _, rows, columns = scan.geometry.shape
+    step = Orbit.of(scan.geometry).step_rad
+    tracked = np.zeros(len(suspects), bool)
+    for views in (-3, -2, -1, 1, 2, 3):
+        across, up = (int(np.ceil(abs(views) * step * size)) for size in (0.75 * columns, 0.1 * rows))
+        for down in range(-min(up, rows - 1), min(up, rows - 1) + 1):
+            middle = suspects + (views * rows + down) * columns
+            tracked |= np.searchsorted(spikes, middle - across) < np.searchsorted(
+                spikes, middle + across, "right"
+            )
+    return tracked

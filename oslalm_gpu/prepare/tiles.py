@@ -1,0 +1,36 @@
+"""A coarse table of every view, for the corrections that judge whole views."""
+
+import numpy as np
+
+from ..arrays import Float32, Indices, chunks
+from ..scan import Scan
+from .gaps import IN_CACHE
+
+_ROWS, _COLUMNS = 8, 64
+
+
+def spaced(count: int, most: int) -> Indices:
+    """The middles of up to ``most`` equal parts of ``range(count)``."""
+    parts = min(count, most)
+    return ((np.arange(parts) + 0.5) * count / parts).astype(np.int64)
+
+
+def tile_means(scan: Scan) -> Float32:
+    """The means of the usable samples in short stretches of a few rows: (view, row, stretch), or NaN."""
+    views, rows, columns = scan.geometry.shape
+    chosen, count = spaced(rows, _ROWS), min(columns, _COLUMNS)
+    members = np.equal.outer(np.arange(columns) * count // columns, np.arange(count)).astype(np.float32)
+    means = np.empty((views, len(chosen), count), np.float32)
+    for part in chunks(views, len(chosen) * columns, IN_CACHE):
+        usable = (scan.weights[part, chosen] > 0).astype(np.float32).reshape(-1, columns)
+        values = scan.line_integrals[part, chosen].reshape(-1, columns) * usable
+        with np.errstate(invalid="ignore"):
+            means[part] = (values @ members / (usable @ members)).reshape(-1, len(chosen), count)
+    return means
+
+
+def finite_mean(array: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """NumPy's ``nanmean`` without its warning: NaN where nothing is finite."""
+    finite = np.isfinite(array)
+    with np.errstate(invalid="ignore"):
+        return np.where(finite, array, 0).sum(axis=axis) / finite.sum(axis=axis)
