@@ -1,1 +1,1 @@
-"""Scan and volume formats, one module each. They know nothing of solvers."""
+"""Scan readers and volume writers, one module for each format. They know nothing of solvers."""

@@ -1,0 +1,119 @@
+"""Lists of angles in text files, with or without a header, an index column or decimal commas."""
+
+import re
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Float64
+from ..errors import InputError, naming
+from .limits import MOST_VIEWS
+from .text import read_text
+
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_DECORATION = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("\"'[]°", " ")})
+_SEPARATORS = re.compile(r"[\s;:|]+")
+_ANGLE_NAME = re.compile(r"angle|theta|phi|deg|rad\b|radian|winkel|rotation", re.IGNORECASE)
+
+
+def read_angles(path: Path) -> Float64:
+    """The angles in degrees."""
+    text = read_text(path).translate(_DECORATION)
+    with naming(path):
+        title, lines = _table(text)
+        rows = _rows(lines, title)
+        angles = _angle_column(rows, title)
+        if not np.isfinite(angles).all():
+            raise InputError("an angle is not finite. Correct the list.")
+    in_radians = re.search(r"(?<![a-z])rad(ians?)?\b", title, re.IGNORECASE) and "deg" not in title.lower()
+    return np.degrees(angles) if in_radians else angles
+
+
+def _is_numeric(line: str) -> bool:
+    return all(_NUMBER.fullmatch(word) for word in re.split(r"[\s;:|,]+", line) if word)
+
+
+def _table(text: str) -> tuple[str, dict[int, str]]:
+    """The line above the numbers, and the lines of numbers by their place in the file."""
+    lines = {
+        number: line.strip()
+        for number, line in enumerate(text.split("\n"), 1)
+        if re.search(r"[^\s,;:|]", line)
+    }
+    if len(lines) > 2 * MOST_VIEWS:
+        raise InputError(f"it has {len(lines):,} lines, and the limit is {MOST_VIEWS:,} views.")
+    title, table = "", dict[int, str]()
+    for numeric, block in groupby(lines.items(), lambda item: _is_numeric(item[1].partition("#")[0] or "#")):
+        for number, line in block:
+            if numeric:
+                table[number] = line.partition("#")[0].strip()
+            elif table and line.startswith("#"):
+                continue
+            elif len(table) > 1 or (re.match(r"[-+]?\d", line) and not re.search(r"[A-Za-z]{3}", line)):
+                raise InputError(f"line {number}, {line[:40]!r}, is not a number. Correct or remove it.")
+            else:
+                # Nikon puts one line of other numbers between two titles.
+                title, table = line.lstrip("#"), {}
+    if not table:
+        raise InputError("it holds no angles. Give one number on each line.")
+    return title, table
+
+
+def _rows(lines: dict[int, str], title: str) -> Float64:
+    decimal_commas = _has_decimal_commas(list(lines.values()), title)
+    rows = []
+    for number, line in lines.items():
+        words = _SEPARATORS.split(line.replace(",", "." if decimal_commas else " "))
+        try:
+            rows.append([float(word) for word in words if word])
+        except ValueError:
+            raise InputError(f"line {number}, {line[:40]!r}, is ambiguous. Use decimal points.") from None
+    if len(rows) == 1 or (len(rows[0]) > 3 and not _ANGLE_NAME.search(title)):
+        flat = np.concatenate(rows)
+        if len(rows) == 1 or (np.diff(flat) > 0).all() or (np.diff(flat) < 0).all():
+            return flat[:, None]
+    for number, row in zip(lines, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"line {number} has {len(row)} numbers, and the first {len(rows[0])}. Correct it."
+            )
+    return np.array(rows)
+
+
+def _has_decimal_commas(lines: list[str], title: str) -> bool:
+    text = "\n".join(lines)
+    if "." in text or not re.search(r"\d,\d", text) or re.search(r",\s|,$|\d,\d+,", text):
+        return False
+    pairs = [line.split(",") for line in lines]
+    if any(_SEPARATORS.search(line) for line in lines) or any(len(pair) != 2 for pair in pairs):
+        return True
+    if "," in title:
+        return False
+    before, after = np.array(pairs, dtype=float).T
+    same_width = len({len(pair[1]) for pair in pairs}) == 1
+    if _counts_views(before) and not (same_width and (np.diff(after) <= 0).any()):
+        raise InputError(
+            f"{lines[-1]!r} may be an index and an angle, or one angle with a decimal comma. "
+            "Use decimal points, or add the header index,angle."
+        )
+    return True
+
+
+def _counts_views(column: Float64) -> bool:
+    return bool(column[0] in (0, 1) and (np.diff(column) == 1).all())
+
+
+def _angle_column(rows: Float64, title: str) -> Float64:
+    columns = list(rows.T)
+    if len(columns) == 1:
+        return columns[0]
+    for separator in (r"[\t;,|:]", r"\s+(?![(\[])"):
+        names = re.split(separator, title.strip(" "))
+        named = [index for index, name in enumerate(names) if _ANGLE_NAME.search(name)]
+        if len(names) == len(columns) and len(named) == 1:
+            return columns[named[0]]
+    others = [column for column in columns if not _counts_views(column)] or columns[-1:]
+    if len(others) > 1:
+        raise InputError(f"any of its {len(columns)} columns may be the angle. Head the right one 'angle'.")
+    return others[0]

@@ -1,0 +1,31 @@
+"""What a format's reader finds out before any projection is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..geometry import Geometry
+from .frames import Frames
+
+
+@dataclass
+class Header:
+    format: str
+    frames: Frames | None = None
+    """None where the user names the images."""
+    stated: dict[str, Any] = field(default_factory=dict)
+    """Values under the names of ``ReadOptions``, which override them. A flat or dark may be ``Frames``."""
+    assumed: dict[str, str] = field(default_factory=dict)
+    """Sentences for the user. One under an option's name is dropped when that option is given."""
+    facts: dict[str, Any] = field(default_factory=dict)
+    """Other values worth showing."""
+    geometry: Geometry | None = None
+    """For a format that records vectors instead of a few numbers."""
+    refine: Callable[[Geometry], Geometry] | None = None
+    """Adds to the geometry what those few numbers cannot express."""
+    weights: Frames | None = None
+    mu_water: float | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    inputs: list[Path] = field(default_factory=list)
+    """Other files that were read."""

@@ -1,0 +1,249 @@
+"""A scan whose headers have been read, and whose projections are read on demand."""
+
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Float32, Indices, chunks
+from ..errors import InputError, naming
+from ..geometry import Geometry
+from ..messages import muted, note, progress
+from ..prepare.counts import CountConverter
+from ..prepare.options import Corrections
+from ..scan import Scan
+from .frames import Frames
+from .header import Header
+from .limits import check_memory
+from .options import ReadOptions
+from .series import first_gap
+from .stacks import existing_files, find_files, open_stack, split_name
+from .stated_geometry import (
+    PARALLEL_WIDTHS,
+    closes_turn,
+    from_numbers,
+    merged,
+    missing,
+    overridden,
+    stated_angles,
+)
+
+_CHUNK_SAMPLES = 1 << 20
+
+
+class OpenScan:
+    """A ``ScanSource``: the header's values under the user's, then view selection, cropping and binning."""
+
+    def __init__(self, path: Path, header: Header, options: ReadOptions, corrections: Corrections) -> None:
+        given = options.changed()
+        self.path, self.format, self.mu_water = path, header.format, header.mu_water
+        self.stated = merged(header.stated, given)
+        void = given.keys() | (header.stated.keys() - self.stated.keys())
+        self.assumed = [text for key, text in header.assumed.items() if key not in void]
+        self.metadata = dict(header.metadata)
+        if not options.keep_identifiers:
+            self.metadata.pop("identifiers", None)
+        self._options, self._corrections, self._has_spoken = options, corrections, False
+
+        fields = {key: self._field(key) for key in ("flat", "dark")}
+        field_paths = [path for field in fields.values() if isinstance(field, Frames) for path in field.paths]
+        frames = self._projections(header, field_paths)
+        self._settle_values(frames, fields)
+        lists = [split_name(name)[0] for name in [options.angles_deg] if isinstance(name, Path)]
+        self.inputs = list(dict.fromkeys([path, *header.inputs, *frames.paths, *field_paths, *lists]))
+        self._paths = frames.paths
+
+        frames = self._oriented(frames)
+        geometry = self._whole_geometry(header, frames, given)
+        views = np.arange(geometry.views)[options.view_slice()]
+        if not len(views):
+            raise InputError(f"views is {options.views!r}, which keeps none of {geometry.views:,}. Widen it.")
+        self._crop = self._kept("crop_rows", geometry.rows), self._kept("crop_columns", geometry.columns)
+        self._stored_shape = frames.shape
+        self._frames = frames.selected(views).cropped(*self._crop)
+        self._weights = header.weights and self._fitted("weights", header.weights).selected(views)
+        self._fields = {
+            key: self._fitted(key, field) if isinstance(field, Frames) else field
+            for key, field in fields.items()
+        }
+        self._unbinned = geometry[views, *self._crop]
+        self._bin = tuple(int(factor) for factor in np.broadcast_to(options.bin or 1, 2))
+        if geometry.rows == 1 and isinstance(options.bin, int):
+            self._bin = (1, options.bin)
+        self.geometry = self._unbinned if self._bin == (1, 1) else self._unbinned.bin(*self._bin)
+        self.facts = self._facts(header)
+
+    def _field(self, key: str) -> Any:
+        """A flat or dark as a number, "auto", ``Frames`` or None."""
+        value = self.stated.get(key)
+        if isinstance(value, Path):
+            return open_stack(existing_files(value), self._options, plane=("row", "column"))
+        return value
+
+    def _projections(self, header: Header, field_paths: list[Path]) -> Frames:
+        if "files" not in self.stated:
+            if header.frames is None:
+                raise missing("files")
+            return header.frames
+        names, left_out = find_files(self.stated["files"], set(field_paths) if field_paths else ())
+        if left_out:
+            shown = ", ".join(path.name for path in left_out[:3]) + (", …" if len(left_out) > 3 else "")
+            self.assumed.append(
+                f"Left out, as not named or sized like the {len(names):,} projections: {shown}"
+            )
+        frames = open_stack(names, self._options)
+        listed = self.stated.get("angles_deg")
+        if gap := first_gap(frames.paths):
+            try:
+                stated_angles({"angles_deg": listed}, frames.shape[0])
+            except InputError:
+                raise InputError(
+                    f"{gap} is missing from the numbered images. Restore it, or give angles_deg with one "
+                    "angle for each image that is there."
+                ) from None
+        return frames
+
+    def _settle_values(self, frames: Frames, fields: dict[str, Any]) -> None:
+        has_field = any(field is not None for field in fields.values())
+        if "values" not in self.stated:
+            if frames.dtype.kind == "f" and not has_field:
+                raise InputError(
+                    'the images may be counts or line integrals. Give values = "counts" or "line-integrals".'
+                )
+            self.stated["values"] = "counts"
+        if self.stated["values"] != "counts":
+            if has_field:
+                raise InputError(
+                    'a flat or dark applies to counts only. Remove it, or give values = "counts".'
+                )
+        elif fields["flat"] is None:
+            fields["flat"] = self.stated["flat"] = "auto"
+            self.assumed.append(
+                "No flat is given: each view's level is taken from the air beside the object."
+            )
+
+    def _oriented(self, frames: Frames) -> Frames:
+        return frames.oriented(
+            *(bool(self.stated.get(key)) for key in ("transpose", "flip_rows", "flip_columns"))
+        )
+
+    def _fitted(self, name: str, frames: Frames) -> Frames:
+        """A flat, a dark or the weights, turned and cropped like the projections."""
+        frames, axes = self._oriented(frames), slice(0 if name == "weights" else 1, 3)
+        if frames.shape[axes] != self._stored_shape[axes]:
+            raise InputError(
+                f"the shape of the {name} is {frames.shape[axes]}, but the projections need "
+                f"{self._stored_shape[axes]}. Check {frames.paths[0]}."
+            )
+        return frames.cropped(*self._crop)
+
+    def _whole_geometry(self, header: Header, frames: Frames, given: dict[str, Any]) -> Geometry:
+        if header.geometry is not None:
+            if header.geometry.shape != frames.shape:
+                raise InputError(
+                    f"the projections have shape {frames.shape}, but the geometry has "
+                    f"{header.geometry.shape}. Both are (view, row, column); check that they belong together."
+                )
+            return overridden(header.geometry, given)
+        angles = stated_angles(self.stated, frames.shape[0])
+        geometry = from_numbers(self.stated, angles, *frames.shape[1:])
+        if header.refine:
+            geometry = header.refine(geometry)
+        if self.stated.get("beam") == "parallel":
+            self.assumed.append(f"The parallel beam is a source {PARALLEL_WIDTHS} detector widths away.")
+        if "axis_column" not in self.stated:
+            self.assumed.append(
+                "No axis_column is given: the axis is taken to be in the middle of the images."
+            )
+        height = np.linalg.norm(geometry.v[0])
+        if closes_turn(angles) and abs(geometry.source[-1, 2] - geometry.source[0, 2]) < 0.01 * height:
+            self.assumed.append("The last view repeats the first, and is left out.")
+            return geometry[:-1]
+        return geometry
+
+    def _kept(self, key: str, count: int) -> slice:
+        start, stop = self.stated.get(key, (0, count))
+        if not start < stop <= count:
+            raise InputError(f"{key} is {start} to {stop}; give a rising range within 0 to {count}.")
+        return slice(None) if stop - start == count else slice(start, stop)
+
+    def _facts(self, header: Header) -> dict[str, Any]:
+        def shown(value: Any) -> Any:
+            if isinstance(value, Frames):
+                return f"the mean of {value.shape[0]} images" if value.shape[0] > 1 else "one image"
+            if isinstance(value, tuple | list | np.ndarray):
+                if len(value) > 4:
+                    return f"{len(value):,} values, from {shown(value[0])} to {shown(value[-1])}"
+                return [shown(item) for item in value]
+            if isinstance(value, float):
+                return float(f"{value:.10g}")
+            return str(value) if isinstance(value, Path) else value
+
+        facts = {"stored_shape": self._stored_shape, "stored_type": self._frames.dtype.name}
+        facts |= self.stated | header.facts
+        if self._absent:
+            facts["missing_images"] = len(self._absent)
+        return {key: shown(value) for key, value in facts.items()}
+
+    @cached_property
+    def _absent(self) -> list[Path]:
+        return [path for path in self._paths if not path.exists()]
+
+    def wants(self, key: str) -> bool:
+        """Whether the data are to settle this value."""
+        return self.stated.get(key) == "auto"
+
+    def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:
+        """These views, in rising order, and these rows, before any correction on line integrals."""
+        with naming(self.path):
+            geometry = self.geometry[views, rows]
+            self._check_readable(geometry)
+            values, weights = np.empty(geometry.shape, np.float32), np.empty(geometry.shape, np.float32)
+            self._fill(values, weights, np.atleast_1d(np.arange(self.geometry.views)[views]), rows)
+            return Scan(values, geometry, weights, self.mu_water, self.metadata)
+
+    def _check_readable(self, geometry: Geometry) -> None:
+        # An image that the user's selection of views leaves out may be missing.
+        if self._absent and (self._options.views is None or len(self._absent) == len(self._paths)):
+            more = f", and so are {len(self._absent) - 1:,} more" if len(self._absent) > 1 else ""
+            raise InputError(f"the image {self._absent[0]} is missing{more}. Restore them, or give --files.")
+        size = 8 * geometry.views * geometry.rows * geometry.columns
+        check_memory(size, "the projections", "Read less with --bin, --views or --crop-rows.")
+        if not self._has_spoken:
+            self._has_spoken = True
+            for text in self.assumed:
+                note(text)
+
+    def _converter(self) -> CountConverter | None:
+        if self.stated["values"] != "counts":
+            return None
+        flat, dark = (field.mean() if isinstance(field, Frames) else field for field in self._fields.values())
+        dtype = self._frames.dtype
+        saturation = float(np.iinfo(dtype).max) if dtype.kind in "ui" else None
+        return CountConverter(flat, dark, self._corrections, saturation)
+
+    def _fill(self, values: Float32, weights: Float32, views: Indices, rows: slice) -> None:
+        converter, unusable = self._converter(), 0
+        with ExitStack() as stack:
+            read = stack.enter_context(self._frames.opened())
+            read_weights = self._weights and stack.enter_context(self._weights.opened())
+            for part in chunks(len(views), self._unbinned.rows * self._unbinned.columns, _CHUNK_SAMPLES):
+                progress("Reading", part.start, len(views))
+                y, w = read(views[part]), read_weights(views[part]) if read_weights else None
+                if converter:
+                    y, counted = converter.convert(y)
+                    w = counted if w is None else np.where(counted > 0, w, 0)
+                else:
+                    unusable += int(np.count_nonzero(~np.isfinite(y)))
+                with muted():
+                    piece = Scan(y, self._unbinned[views[part]], w)
+                    if self._bin != (1, 1):
+                        piece = piece.bin(*self._bin)
+                values[part], weights[part] = piece.line_integrals[:, rows], piece.weights[:, rows]
+        progress("Reading", len(views), len(views))
+        if converter:
+            converter.report()
+        if unusable:
+            note(f"{unusable:,} samples are not finite; they get weight 0.")

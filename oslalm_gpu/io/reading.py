@@ -1,0 +1,81 @@
+"""From a path to a ``Scan``, whatever the format."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, naming
+from ..options import check_names
+from ..prepare.options import Corrections
+from ..scan import Scan, check_plausible
+from .description import read_description
+from .header import Header
+from .opened import OpenScan
+from .options import ReadOptions
+from .paths import matching
+from .recognition import recognise
+from .stacks import split_name
+from .stated_geometry import merged
+
+
+def read_scan(path: str | os.PathLike[str], **options: Any) -> Scan:
+    """Read a scan in any known format, from its file or its folder, and correct it.
+
+    The keywords are the reading and correction flags of the command line, such as ``bin=2``.
+    """
+    check_names(options, ReadOptions, Corrections)
+    corrections = Corrections.picked_from(options)
+    opened = open_scan(path, ReadOptions.picked_from(options), corrections)
+    return finish_scan(opened, opened.read(), corrections)
+
+
+def open_scan(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, corrections: Corrections | None = None
+) -> OpenScan:
+    """Read the headers only."""
+    options = options or ReadOptions()
+    container, inside = split_name(Path(path))
+    kind, found = ("images", Path(path)) if inside and container.exists() else recognise(Path(path))
+    with naming(found):
+        if kind == "description":
+            header, options = _described(found, options)
+        else:
+            header = _header(kind, found, options)
+        return OpenScan(found, header, options, corrections or Corrections())
+
+
+def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
+    """Check what ``opened.read`` gave, settle what the format leaves open, and correct it in place."""
+    from ..prepare.pipeline import correct
+
+    with naming(opened.path):
+        check_plausible(scan)
+        return correct(
+            scan,
+            corrections,
+            find_axis=opened.wants("axis_column"),
+            find_roll=opened.wants("roll_deg"),
+            find_sense=opened.wants("sense"),
+        )
+
+
+def _header(kind: str, path: Path, options: ReadOptions) -> Header:
+    if kind == "images":
+        return Header("images", stated={"files": path})
+    with naming(path):
+        return import_module(f".{kind}", __package__).read_header(path, options)
+
+
+def _described(path: Path, flags: ReadOptions) -> tuple[Header, ReadOptions]:
+    values, amended, mu_water = read_description(path)
+    options = ReadOptions(**merged(values, flags.changed()))
+    header = Header("scan description")
+    if amended is not None:
+        kind, found = recognise(next(iter(matching(amended)), amended))
+        if kind == "description":
+            raise InputError(f"header leads to a description, {found}. Name the scanner's own file.")
+        header = _header(kind, found, options)
+        header.inputs.append(found)
+    header.mu_water = mu_water or header.mu_water
+    return header, options
