@@ -1,0 +1,55 @@
+"""The analytic start's back projections. The filtered views pass through the device in pieces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...arrays import Float32, Indices, chunks
+from ...geometry import Geometry
+from ..interface import Domain, WedgeViews
+from .card import TRANSFER_ELEMENTS, Card, DeviceArray, Launch
+from .tables import upright_views
+
+
+class AnalyticProjector:
+    def __init__(self, card: Card, domain: Domain, wanted: DeviceArray) -> None:
+        self._card, self._wanted = card, wanted
+        self._slices = slice(*(domain.slices or (0, domain.grid.shape[0])))
+        self._grid = domain.grid[self._slices]
+
+    def add_fdk(self, geometry: Geometry, filtered: Float32, out: DeviceArray) -> None:
+        card, grid, table = self._card, self._grid, upright_views(geometry, self._grid)
+        for part in chunks(geometry.views, geometry.rows * geometry.columns, TRANSFER_ELEMENTS):
+            card.run(
+                "fdk_back_project",
+                Launch.tiled(grid.shape),
+                *(out[self._slices], self._wanted, *grid.shape, *grid.voxel_size),
+                *(card.put(filtered[part]), card.put(table[part])),
+                *(geometry.curvature_radius, *filtered[part].shape),
+            )
+
+    def add_wedges(self, views: WedgeViews, out: DeviceArray) -> None:
+        card, grid, (_, rows, columns) = self._card, self._grid, views.values.shape
+        directions = np.stack([np.cos(views.angles_rad), np.sin(views.angles_rad)], axis=1)
+        reach = views.reach - self._slices.start
+        for starts in _runs_of_groups(views.group_starts, TRANSFER_ELEMENTS // (rows * columns)):
+            part = slice(starts[0], starts[-1])
+            card.run(
+                "wedge_back_project",
+                Launch.tiled(grid.shape),
+                *(out[self._slices], self._wanted, *grid.shape, *grid.voxel_size, *grid.origin),
+                *(card.put(values[part]) for values in (views.values, directions, views.source_z)),
+                *(card.put(reach[part], np.int32), card.put(starts - starts[0], np.int32)),
+                *(len(starts) - 1, rows, columns, views.radius, views.column_step),
+                *(views.first_slope, views.slope_step, views.TAPER, views.FLOOR),
+            )
+
+
+def _runs_of_groups(starts: Indices, most_views: int) -> Iterator[Indices]:
+    """The starts, and the end, of runs of whole groups. A run holds at least one group."""
+    first = 0
+    while first < len(starts) - 1:
+        end = max(first + 1, int(np.searchsorted(starts, starts[first] + most_views, side="right")) - 1)
+        if starts[end] > starts[first]:
+            yield starts[first : end + 1]
+        first = end

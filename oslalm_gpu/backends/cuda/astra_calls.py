@@ -1,0 +1,132 @@
+"""All that we ask of ASTRA: links to our device arrays, and projections between them."""
+
+import threading
+import weakref
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, RunError
+from ...geometry import Geometry, Grid
+from .card import MEMORY_REMEDY, Card, DeviceArray
+from .memory import RESERVE_BYTES, slab_depth
+from .volume import DeviceVolume
+
+# ASTRA keeps a call's geometry in the card's constant memory, and releases the GIL meanwhile.
+_ONE_CALL_A_CARD: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The slices first … end − 1, and the link to a batch's projections as seen from their centre."""
+
+    first: int
+    end: int
+    projections: int
+
+
+class AstraCalls:
+    def __init__(self, card: Card, geometry: Geometry, grid: Grid) -> None:
+        import astra
+        import astra.experimental
+
+        _check_right_angles(geometry)
+        self._astra, self._card, self._grid = astra, card, grid
+        self._volumes: weakref.WeakKeyDictionary[DeviceVolume, _Links] = weakref.WeakKeyDictionary()
+        self._batches: weakref.WeakKeyDictionary[Any, _Links] = weakref.WeakKeyDictionary()
+        # Only the kernel is taken from the projector, and it must be a key of its own, not an option.
+        self._projector = astra.projector3d.create(
+            {
+                "type": "cuda3d",
+                "ProjectionGeometry": geometry[:1].to_astra(),
+                "VolumeGeometry": grid.to_astra(),
+                "ProjectionKernel": "matched_bp" if geometry.curvature_radius else "default",
+            }
+        )
+        self._delete_projector = weakref.finalize(self, astra.projector3d.delete, self._projector)
+
+    def slabs(self, owner: Any, geometry: Geometry, p: DeviceArray, first: int, end: int) -> list[Slab]:
+        """Link the projections p for the slices first … end − 1, for as long as ``owner`` lives."""
+        links = self._batches[owner] = _Links(self._astra, self._card)
+        slabs, depth = [], slab_depth(self._grid)
+        for start in range(first, end, depth):
+            stop = min(start + depth, end)
+            # ASTRA rounds a window's faces to float32, which costs least when it is centred on 0.
+            centre = np.array(self._grid[start:stop].center[::-1])
+            moved = replace(geometry, source=geometry.source - centre, detector=geometry.detector - centre)
+            slabs.append(Slab(start, stop, links.add(start, "-sino", moved.to_astra(), p)))
+        return slabs
+
+    def forward(self, x: DeviceVolume, slab: Slab) -> None:
+        """p += A x[slab]."""
+        self._call(self._astra.experimental.accumulate_FP, x, slab, 4 * x.array[slab.first : slab.end].size)
+
+    def back(self, out: DeviceVolume, slab: Slab, p: DeviceArray) -> None:
+        """out[slab] += A' p, for a curved detector."""
+        self._call(self._astra.experimental.accumulate_BP, out, slab, 4 * p.size)
+
+    def close(self) -> None:
+        for links in (*self._volumes.values(), *self._batches.values()):
+            links.delete()
+        self._volumes.clear()
+        self._batches.clear()
+        self._delete_projector()
+
+    def _link(self, volume: DeviceVolume, slab: Slab) -> int:
+        if volume not in self._volumes:
+            self._volumes[volume] = _Links(self._astra, self._card)
+        links, key = self._volumes[volume], (slab.first, slab.end)
+        if key not in links.ids:
+            window = Grid((slab.end - slab.first, *self._grid.shape[1:]), self._grid.voxel_size)
+            links.add(key, "-vol", window.to_astra(), volume.array[slab.first : slab.end])
+        return links.ids[key]
+
+    def _call(self, operation: Callable[..., None], volume: DeviceVolume, slab: Slab, texture: int) -> None:
+        # Without its projector ASTRA would carry on, with a back projection that is no transpose.
+        if not self._delete_projector.alive:
+            raise RunError("the GPU projector has been closed; create a new one.")
+        card, link = self._card, self._link(volume, slab)
+        card.synchronize()  # ASTRA works on streams of its own, and waits for them before it returns.
+        card.release_cached()
+        try:
+            with _ONE_CALL_A_CARD[card.index]:
+                self._astra.set_gpu_index(card.index)
+                operation(self._projector, link, slab.projections)
+        except self._astra.log.AstraError as error:
+            if (free := card.free_bytes()) < texture + RESERVE_BYTES:
+                raise InputError(
+                    f"cuda:{card.index} has too little memory: ASTRA needs {texture / 1e9:.3g} GB for a "
+                    f"texture, and {free / 1e9:.3g} GB are free. {MEMORY_REMEDY}"
+                ) from error
+            raise RunError(
+                f"ASTRA failed on cuda:{card.index}: {error}. Run `oslalm doctor`, or use --device cpu."
+            ) from error
+
+
+class _Links:
+    """ASTRA data objects, deleted together: at the latest when this is collected."""
+
+    def __init__(self, astra: Any, card: Card) -> None:
+        self._astra, self._card = astra, card
+        self.ids: dict[Any, int] = {}
+        self.delete = weakref.finalize(self, _delete, astra.data3d.delete, self.ids)
+
+    def add(self, key: Any, kind: str, geometry: dict[str, Any], array: DeviceArray) -> int:
+        with self._card.active():
+            self.ids[key] = self._astra.data3d.link(kind, geometry, array)
+        return self.ids[key]
+
+
+def _delete(delete: Callable[[list[int]], None], ids: dict[Any, int]) -> None:
+    delete(list(ids.values()))
+
+
+def _check_right_angles(geometry: Geometry) -> None:
+    """ASTRA flattens an arc by the sine of the angle between u and v."""
+    u, v = geometry.u, geometry.v
+    cosine = np.abs((u * v).sum(axis=1)) / (np.linalg.norm(u, axis=1) * np.linalg.norm(v, axis=1))
+    if geometry.curvature_radius and cosine.max() > 0.01:
+        raise InputError("on a GPU, a curved detector's u and v must be at right angles; use --device cpu.")

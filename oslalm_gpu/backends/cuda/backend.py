@@ -1,0 +1,24 @@
+"""The CUDA back end."""
+
+import numpy as np
+
+from ...geometry import Geometry
+from ..interface import Device, Domain
+from .card import Card, Sums
+from .images import CudaImages
+from .memory import check_limits
+from .rays import CudaRays
+
+
+class CudaBackend:
+    def __init__(self, device: Device, geometry: Geometry, domain: Domain) -> None:
+        check_limits(geometry, domain.grid)
+        self.card = Card(device.index)
+        sums = Sums(self.card, domain.grid.shape)
+        columns = np.ones(domain.grid.shape[1:], bool) if domain.columns is None else domain.columns
+        wanted = self.card.put(columns, np.uint8)
+        self.images = CudaImages(self.card, sums, domain.grid, wanted)
+        self.rays = CudaRays(self.card, sums, geometry, domain, wanted)
+
+    def close(self) -> None:
+        self.rays.close()

@@ -1,0 +1,122 @@
+"""Finding a GPU that works, or the reason why there is none."""
+
+import re
+import warnings
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, RunError
+from ...geometry import Geometry, Grid
+from ..interface import Device, Domain
+from .backend import CudaBackend
+from .card import Card
+
+_INSTALL = 'Install the GPU extra: pip install "oslalm-gpu[gpu]".'
+_OLDEST_ASTRA = (2, 5)
+_OLDEST_CARD = (6, 0)
+_NO_DEVICE = 100  # cudaErrorNoDevice
+
+
+def find_gpu(index: int | None) -> Device:
+    """The card of this index, or the current one, once it has projected a small volume correctly."""
+    cupy = _imported("cupy", "CuPy")
+    count = count_gpus()
+    index = int(cupy.cuda.runtime.getDevice()) if index is None else index
+    if not 0 <= index < count:
+        raise InputError(f"there is no cuda:{index}; choose from cuda:0 to cuda:{count - 1}.")
+    _check_astra()
+    try:
+        name, capability, memory = describe_gpu(index)
+        if capability < _OLDEST_CARD:
+            raise InputError(
+                f"cuda:{index} ({name}) is too old: its compute capability is under "
+                f"{_OLDEST_CARD[0]}.{_OLDEST_CARD[1]}. Use another card, or --device cpu."
+            )
+        device = Device(
+            "cuda", index, description=f"{name}, {memory / 1e9:.1f} GB; it passed a test projection"
+        )
+        _try_out(device)
+    except (RuntimeError, OSError, ImportError) as error:
+        # Ours carry a remedy. The others come from a library that CuPy loads on first use.
+        cause = (
+            str(error) if isinstance(error, RunError) else f"cuda:{index} does not work: {error}. {_INSTALL}"
+        )
+        raise InputError(cause) from error
+    return device
+
+
+def free_bytes(device: Device) -> int:
+    return Card(device.index).free_bytes()
+
+
+def count_gpus() -> int:
+    """At least 1; otherwise an InputError says why."""
+    runtime = _imported("cupy", "CuPy").cuda.runtime
+    try:
+        count = int(runtime.getDeviceCount())
+    except runtime.CUDARuntimeError as error:
+        if error.status != _NO_DEVICE:
+            raise InputError(
+                f"no working NVIDIA driver was found ({str(error).split(':')[0]}). Install one for CUDA 12, "
+                "version 525 or later, or use --device cpu."
+            ) from error
+        count = 0
+    if count == 0:
+        raise InputError(
+            "no NVIDIA card was found. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use --device cpu."
+        )
+    return count
+
+
+def describe_gpu(index: int) -> tuple[str, tuple[int, int], int]:
+    """A card's name, compute capability and bytes of memory."""
+    facts = _imported("cupy", "CuPy").cuda.runtime.getDeviceProperties(index)
+    return facts["name"].decode(errors="replace"), (facts["major"], facts["minor"]), facts["totalGlobalMem"]
+
+
+def _imported(module: str, name: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # CuPy warns of toolkit parts that we do not use.
+            return import_module(module)
+    except (ImportError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == module:
+            raise InputError(f"{name} is not installed. {_INSTALL}") from error
+        cause = " ".join(str(error).replace("=", "").split())[:300]
+        raise InputError(f"{name} does not load ({cause}). {_INSTALL}") from error
+
+
+def _check_astra() -> None:
+    astra = _imported("astra", "ASTRA")
+    version = getattr(astra, "__version__", "0")
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_ASTRA:
+        raise InputError(
+            f"ASTRA {version} is too old: it lacks the matched back projector of 2.5. {_INSTALL}"
+        )
+    # Without this check, a projection would end the process.
+    if not astra.use_cuda():
+        raise InputError(f"ASTRA {version} cannot use CUDA, though CuPy can. {_INSTALL}")
+
+
+def _try_out(device: Device) -> None:
+    """One ray through a cube of ones. Kernels that ASTRA lacks for a card fail silently, leaving zeros."""
+    grid = Grid((3, 3, 3), (1.0, 1.0, 1.0))
+    ray = Geometry.axial(
+        angles_deg=[0], source_to_axis=10, source_to_detector=20, rows=1, columns=1, pixel_size=1
+    )
+    backend = CudaBackend(device, ray, Domain(grid))
+    try:
+        x, batch = backend.images.zeros(), backend.rays.batch(np.arange(1))
+        backend.images.upload(np.ones(grid.shape), x)
+        backend.rays.project(x, batch)
+        backend.rays.back_project(batch, x, add=False)
+        total = float(backend.images.download(x).sum())
+    finally:
+        backend.close()
+    if not abs(total - 9) < 0.1:
+        raise InputError(
+            f"{device} gives wrong projections ({total:g} in place of 9): ASTRA may have no code for this "
+            "card. Update ASTRA and the driver, or use --device cpu."
+        )

@@ -1,0 +1,130 @@
+"""Arithmetic on volumes, as ``interface.Images`` defines it: one launch for each operation."""
+
+import math
+from typing import Any
+
+from ...arrays import Region
+from ...geometry import Grid
+from ...penalty import DIRECTIONS, QGGMRF_Q, Penalty
+from ..interface import Box
+from .card import Card, DeviceArray, Launch, Sums
+from .sources import constant
+from .volume import DeviceVolume as Volume
+
+
+class CudaImages:
+    def __init__(self, card: Card, sums: Sums, grid: Grid, wanted: DeviceArray) -> None:
+        """``wanted`` is the domain's columns."""
+        self._card, self._sums, self._grid, self._wanted = card, sums, grid, wanted
+        self._strided = Launch.strided(grid.size)
+        self._tiled = Launch.tiled(grid.shape)
+        self._sweep = Launch.tiled(grid.shape, "SWEEP_DEPTH")
+
+    def zeros(self) -> Volume:
+        return Volume(self._card.zeros(self._grid.shape))
+
+    def upload(self, array: Any, out: Volume, region: Region | None = None) -> None:
+        self._card.write(out.array[region or ...], array)
+        self._run("keep_columns", self._tiled, out, self._wanted, *self._grid.shape)
+
+    def download(self, x: Volume, region: Region | None = None, on_device: bool = False) -> Any:
+        return self._card.copy(x.array[region or ...], on_device)
+
+    def combine(self, out: Volume, *terms: tuple[float, Volume]) -> None:
+        padded = [*terms, *[(0.0, None)] * (3 - len(terms))]
+        self._each_voxel("combine", out, *(item for term in padded for item in term))
+
+    def multiply(self, out: Volume, a: Volume, b: Volume) -> None:
+        self._each_voxel("multiply", out, a, b)
+
+    def maximum(self, out: Volume, a: Volume, b: Volume) -> None:
+        self._each_voxel("maximum", out, a, b)
+
+    def dot(self, a: Volume, b: Volume) -> float:
+        return self._sums.run("dot", self._strided, a.array, b.array, self._grid.size)[0]
+
+    def squared_distance(
+        self, a: Volume, b: Volume, region: Region, gauge: Volume, level: float
+    ) -> tuple[float, float]:
+        ranges = [range(count)[part] for count, part in zip(self._grid.shape, region, strict=True)]
+        if any(span.step != 1 for span in ranges):
+            raise ValueError("a region has no gaps")
+        corner, extent = [span.start for span in ranges], [len(span) for span in ranges]
+        launch = Launch(Launch.strided(math.prod(extent)).grid, self._tiled.block)
+        arguments = a.array, b.array, gauge.array, level, *corner, *extent, *self._grid.shape[1:]
+        total, voxels = self._sums.run("squared_distance", launch, *arguments, totals=2)
+        return total, voxels
+
+    def certainty(
+        self, out: Volume, weight_sum: Volume, coverage: Volume, support: Volume, prior: tuple[float, float]
+    ) -> None:
+        self._each_voxel("certainty", out, weight_sum, coverage, support, *prior)
+
+    def descend(
+        self, out: Volume, x: Volume, gradient: Volume, curvature: Volume, kappa: Volume, box: Box
+    ) -> None:
+        self._each_voxel("descend", out, x, gradient, curvature, kappa, *box)
+
+    def penalty_terms(
+        self, x: Volume, kappa: Volume, penalty: Penalty, gradient: Volume, curvature: Volume
+    ) -> None:
+        self._run("penalty_terms", self._sweep, gradient, curvature, *self._stencil(x, kappa, penalty))
+
+    def penalty_value(self, x: Volume, kappa: Volume, penalty: Penalty) -> float:
+        return self._sums.run("penalty_value", self._sweep, *self._stencil(x, kappa, penalty))[0]
+
+    def lalm_update(
+        self,
+        out: Volume,
+        x: Volume,
+        e: Volume,
+        g: Volume,
+        diagonal: Volume,
+        kappa: Volume,
+        penalty: Penalty,
+        box: Box,
+        *,
+        rho: float,
+        scale: float = 1.0,
+        relaxed: bool = False,
+        mean: Volume | None = None,
+        mean_share: float = 1.0,
+    ) -> None:
+        step = out, e, g, diagonal, mean, mean_share, rho, scale, int(relaxed), *box
+        self._run("lalm_update", self._sweep, *step, *self._stencil(x, kappa, penalty))
+
+    def split_update(
+        self, zeta: Volume, e: Volume, g: Volume, kappa: Volume, *, rho: float, relaxation: float
+    ) -> float:
+        arguments = zeta.array, e.array, g.array, kappa.array, rho, relaxation, self._grid.size
+        if relaxation == 1:
+            return self._sums.run("split_update", self._strided, *arguments)[0]
+        self._run("split_update", self._strided, None, *arguments)
+        return 0.0
+
+    def splitting_terms(
+        self, x: Volume, v: Volume, d: Volume, kappa: Volume, direction: int, gradient: Volume, count: Volume
+    ) -> None:
+        where = *DIRECTIONS[direction], *self._grid.shape
+        self._run("splitting_terms", self._tiled, gradient, count, x, v, d, kappa, *where)
+
+    def splitting_update(
+        self, x: Volume, v: Volume, d: Volume, kappa: Volume, direction: int, threshold: float
+    ) -> None:
+        where = *DIRECTIONS[direction], *self._grid.shape
+        self._run("splitting_update", self._tiled, v, d, x, kappa, threshold, *where)
+
+    def _stencil(self, x: Volume, kappa: Volume, penalty: Penalty) -> tuple[Any, ...]:
+        """The arguments that every kernel of the penalty ends with."""
+        unit = math.sqrt(penalty.voxel_size[1] * penalty.voxel_size[2])
+        edges = (edge / unit for edge in penalty.voxel_size)
+        potential = constant(penalty.potential.upper()), penalty.beta, penalty.delta, QGGMRF_Q
+        return x.array, kappa.array, *potential, *edges, *self._grid.shape
+
+    def _each_voxel(self, name: str, *arguments: Any) -> None:
+        self._run(name, self._strided, *arguments, self._grid.size)
+
+    def _run(self, name: str, launch: Launch, *arguments: Any) -> None:
+        self._card.run(
+            name, launch, *(item.array if isinstance(item, Volume) else item for item in arguments)
+        )

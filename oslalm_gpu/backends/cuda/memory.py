@@ -1,0 +1,72 @@
+"""The limits of one ASTRA call, and the device memory that a job needs."""
+
+from ...errors import InputError
+from ...geometry import Geometry, Grid
+from ..interface import Domain
+from .card import TRANSFER_ELEMENTS, Sums
+from .sources import constant
+from .tables import FLAT_VIEW_NUMBERS
+
+TEXTURE_EDGE = 16384
+"""The longest edge of a 3D texture, from compute capability 6.0 on. ASTRA puts each input in one."""
+CALL_ELEMENTS = 1 << 31
+"""ASTRA's kernels for curved detectors index in 32 bits; this leaves room for their halo."""
+BATCH_RAYS = 1 << 26
+"""So many rays take far longer to project than the volume takes to be copied into its texture."""
+RESERVE_BYTES = 192 << 20
+"""For the kernels' code, which loads on first use, and the padding of textures."""
+
+_GRID_BLOCKS = 65535
+
+
+def batch_size(geometry: Geometry) -> int:
+    return min(geometry.views, TEXTURE_EDGE, max(1, BATCH_RAYS // (geometry.rows * geometry.columns)))
+
+
+def slab_depth(grid: Grid) -> int:
+    """The most slices that one ASTRA call may take."""
+    return min(TEXTURE_EDGE, max(1, CALL_ELEMENTS // (grid.shape[1] * grid.shape[2])))
+
+
+def check_limits(geometry: Geometry, grid: Grid) -> None:
+    """Refuse the sizes that no splitting helps."""
+    if max(geometry.rows, geometry.columns) > TEXTURE_EDGE:
+        raise InputError(
+            f"the detector has {geometry.rows} × {geometry.columns} pixels, and a GPU takes {TEXTURE_EDGE} "
+            "along each edge. Bin or crop it, or use --device cpu."
+        )
+    slices = _GRID_BLOCKS * constant("COLUMN_DEPTH")
+    if max(grid.shape[1:]) > TEXTURE_EDGE or grid.shape[0] > slices:
+        raise InputError(
+            f"the grid has shape {grid.shape}, and a GPU takes ({slices}, {TEXTURE_EDGE}, {TEXTURE_EDGE}) "
+            "at most. Use larger voxels, or --device cpu."
+        )
+
+
+def view_bytes(geometry: Geometry) -> int:
+    return 4 * geometry.rows * geometry.columns
+
+
+def passing_bytes(geometry: Geometry, domain: Domain) -> int:
+    """The most that is held for a moment: ASTRA's texture, or a piece of an array on its way."""
+    (nz, ny, nx), batch = domain.grid.shape, batch_size(geometry) * view_bytes(geometry)
+    first, end = domain.slices or (0, nz)
+    texture = max(
+        4 * min(end - first, slab_depth(domain.grid)) * ny * nx, batch * bool(geometry.curvature_radius)
+    )
+    whole = max(4 * domain.grid.size, geometry.views * view_bytes(geometry))
+    piece = max(min(whole, 4 * TRANSFER_ELEMENTS), 4 * ny * nx, view_bytes(geometry))
+    return max(texture, piece)
+
+
+def planned_bytes(geometry: Geometry, domain: Domain, volumes: int, *, streamed: bool = False) -> int:
+    """The peak device memory of a back end that holds this many volumes, beyond the CUDA context.
+
+    The whole scan is resident, or with ``streamed`` none of it: that is the least with which the job runs.
+    """
+    grid, batch = domain.grid, batch_size(geometry)
+    data = 2 * (batch if streamed else geometry.views) * view_bytes(geometry)
+    table = 0 if geometry.curvature_radius else 4 * FLAT_VIEW_NUMBERS * geometry.views
+    small = table + grid.shape[1] * grid.shape[2] + 8 * Sums.capacity(grid.shape)
+    held = 4 * volumes * grid.size + batch * view_bytes(geometry) + data + small
+    return held + passing_bytes(geometry, domain) + RESERVE_BYTES

@@ -1,0 +1,135 @@
+"""The projector pair on a GPU, as ``interface.Rays`` defines it.
+
+ASTRA projects forward, and back for a curved detector. It has no transpose for a flat one: that is ours.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Float32, Indices
+from ...geometry import Geometry
+from ..interface import Domain, WedgeViews, Weighing
+from ..marching import Marching
+from . import memory
+from .analytic import AnalyticProjector
+from .astra_calls import AstraCalls, Slab
+from .card import Card, DeviceArray, Launch, Sums
+from .scan_data import Run, ScanData
+from .tables import flat_views
+from .volume import DeviceVolume
+
+
+@dataclass(eq=False)
+class CudaBatch:
+    views: Indices
+    device_views: DeviceArray
+    p: DeviceArray
+    """(row, view, column): the start of the buffer that all batches share."""
+    slices: tuple[int, int]
+    """The range of z that the views touch."""
+    slabs: list[Slab] = field(default_factory=list)
+
+
+class CudaRays:
+    def __init__(
+        self, card: Card, sums: Sums, geometry: Geometry, domain: Domain, wanted: DeviceArray
+    ) -> None:
+        """``wanted`` is the domain's columns."""
+        self._card, self._sums, self._wanted = card, sums, wanted
+        self._domain, self._grid = domain, domain.grid
+        self._marching = Marching.of(geometry, domain.grid, domain.slices)
+        self._geometry = self._marching.geometry
+        self.batch_size = memory.batch_size(geometry)
+        self.astra = AstraCalls(card, self._geometry, domain.grid)
+        self._buffer = card.zeros(self.batch_size * geometry.rows * geometry.columns)
+        self._table = None if geometry.curvature_radius else card.put(flat_views(self._marching))
+        self._analytic = AnalyticProjector(card, domain, wanted)
+        self._data: ScanData | None = None
+
+    def load(self, line_integrals: Float32, weights: Float32, spare_bytes: int = 0) -> None:
+        self._data = None
+        passing = memory.passing_bytes(self._geometry, self._domain) + memory.RESERVE_BYTES
+        room = self._card.free_bytes() - spare_bytes - passing
+        self._data = ScanData(self._card, line_integrals, weights, self.batch_size, room)
+
+    def batch(self, views: Indices) -> CudaBatch:
+        views = np.array(views, dtype=np.int64)
+        if not 0 < len(views) <= self.batch_size or views[0] < 0 or (np.diff(views) <= 0).any():
+            raise ValueError(f"a batch takes 1 to {self.batch_size} views, in rising order")
+        shape = self._geometry.rows, len(views), self._geometry.columns
+        reach = self._marching.reach[views]
+        reach = reach[reach[:, 0] < reach[:, 1]]
+        slices = (int(reach.min()), int(reach.max())) if len(reach) else (0, 0)
+        p = self._buffer[: math.prod(shape)].reshape(shape)
+        batch = CudaBatch(views, self._card.put(views, np.int32), p, slices)
+        batch.slabs = self.astra.slabs(batch, self._geometry[views], p, *slices)
+        return batch
+
+    def project(self, x: DeviceVolume, batch: CudaBatch) -> None:
+        self._card.clear(batch.p)
+        for slab in batch.slabs:
+            self.astra.forward(x, slab)
+
+    def weigh(self, batch: CudaBatch, kind: Weighing, scale: float = 1.0) -> None:
+        for run, launch, extent in self._runs(batch):
+            if kind == "residual":
+                self._card.run("weighted_residual", launch, batch.p, run.y, run.w, scale, *extent)
+            elif kind == "projection":
+                self._card.run("sqs_weights", launch, batch.p, run.w, scale, *extent)
+            else:
+                self._card.run("ray_weights", launch, batch.p, run.w, scale, int(kind == "usable"), *extent)
+
+    def misfit(self, batch: CudaBatch) -> float:
+        return sum(
+            self._sums.run("misfit", launch, batch.p, run.y, run.w, *extent)[0]
+            for run, launch, extent in self._runs(batch)
+        )
+
+    def back_project(self, batch: CudaBatch, out: DeviceVolume, add: bool) -> None:
+        if self._table is not None:
+            self._flat_transpose(batch, out.array, add)
+            return
+        if not add:
+            self._card.clear(out.array)
+        for slab in batch.slabs:
+            self.astra.back(out, slab, batch.p)
+
+    def fetch(self, batch: CudaBatch, on_device: bool = False) -> Any:
+        return self._card.copy(batch.p.transpose(1, 0, 2), on_device)
+
+    def store(self, batch: CudaBatch, projections: Any) -> None:
+        self._card.write(batch.p.transpose(1, 0, 2), projections)
+
+    def add_fdk(self, geometry: Geometry, filtered: Float32, out: DeviceVolume) -> None:
+        self._analytic.add_fdk(geometry, filtered, out.array)
+
+    def add_wedges(self, views: WedgeViews, out: DeviceVolume) -> None:
+        self._analytic.add_wedges(views, out.array)
+
+    def close(self) -> None:
+        self.astra.close()
+        self._data = None
+
+    def _runs(self, batch: CudaBatch) -> Iterator[tuple[Run, Launch, tuple[Any, ...]]]:
+        """The resident and the streamed views, with the arguments that weighting.cu's kernels end with."""
+        if self._data is None:
+            raise ValueError("load the data before weighing projections")
+        rows, batch_views, columns = batch.p.shape
+        for run in self._data.runs(batch.views, batch.device_views):
+            extent = run.slots, run.first, run.slots.size, batch_views, rows, columns
+            yield run, Launch.strided(rows * run.slots.size * columns), extent
+
+    def _flat_transpose(self, batch: CudaBatch, out: DeviceArray, add: bool) -> None:
+        (first, end), (_, ny, nx), (rows, views, columns) = batch.slices, self._grid.shape, batch.p.shape
+        if not add:
+            self._card.clear(out[:first])
+            self._card.clear(out[end:])
+        if first < end:
+            rays = batch.p, self._table, batch.device_views, views, rows, columns
+            voxels = out, int(add), self._wanted, first, end, ny, nx
+            self._card.run("ray_lengths", Launch.strided(batch.p.size), *rays)
+            self._card.run("flat_transpose", Launch.tiled((end - first, ny, nx)), *voxels, *rays)

@@ -1,0 +1,13 @@
+"""A volume on the device."""
+
+from dataclasses import dataclass
+
+from .card import DeviceArray
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceVolume:
+    """ASTRA's links keep an array alive, so they follow the life of this holder instead."""
+
+    array: DeviceArray
+    """(z, y, x), contiguous."""

@@ -1,0 +1,214 @@
+"""A strict stand-in for the parts of CuPy that the package uses. Anything else is an AttributeError."""
+
+import weakref
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from .native import compile_cuda
+
+_DLPACK_CUDA = 2
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        self.status = status
+        super().__init__({35: "cudaErrorInsufficientDriver", 100: "cudaErrorNoDevice"}.get(status, status))
+
+
+class CUDADriverError(RuntimeError):
+    pass
+
+
+class CompileException(Exception):
+    pass
+
+
+class DeviceArray:
+    """It has no arithmetic, and refuses to mix with host arrays."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, machine, memory, card):
+        self._machine, self.memory, self.card = machine, memory, card
+        self.shape, self.dtype, self.size, self.ndim = memory.shape, memory.dtype, memory.size, memory.ndim
+        self.flags = SimpleNamespace(c_contiguous=memory.flags.c_contiguous)
+
+    @classmethod
+    def allocate(cls, machine, shape, dtype):
+        memory = np.zeros(shape, dtype)
+        size = -(-memory.nbytes // 512) * 512
+        machine.cached -= size if size <= machine.cached else machine.cached * (size > machine.free)
+        if size > machine.free:
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes.")
+        machine.used += size
+        machine.peak = max(machine.peak, machine.used)
+        machine.counts["allocations"] += 1
+        machine.stream_busy = True
+        weakref.finalize(memory, _release, machine, size)
+        return cls(machine, memory, machine.current)
+
+    def _view(self, memory):
+        return DeviceArray(self._machine, memory, self.card)
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __dlpack_device__(self):
+        return _DLPACK_CUDA, self.card
+
+    def __dlpack__(self, **_):
+        raise BufferError("only the stand-ins can take this array's memory")
+
+    def __getitem__(self, key):
+        view = self.memory[key]
+        assert isinstance(view, np.ndarray) and view.base is not None, "only views are stood in for"
+        return self._view(view)
+
+    def __setitem__(self, key, value):
+        if not isinstance(value, DeviceArray):
+            raise TypeError("only a device array can be assigned to one")
+        self._written(value)
+        self.memory[key] = value.memory
+
+    def _written(self, *others):
+        self._machine.require_current(self, *others)
+        self._machine.stream_busy = True
+
+    def reshape(self, shape):
+        assert self.flags.c_contiguous, "this would copy"
+        return self._view(self.memory.reshape(shape))
+
+    def transpose(self, *axes):
+        return self._view(self.memory.transpose(*axes))
+
+    def fill(self, value):
+        self._written()
+        self.memory.fill(value)
+
+    def copy(self, order="C"):
+        assert order == "C"
+        return _converted(self._machine, self, self.dtype)
+
+    def set(self, arr, stream=None):
+        assert isinstance(arr, np.ndarray) and (arr.dtype, arr.shape) == (self.dtype, self.shape)
+        assert self.flags.c_contiguous, "Cannot set to non-contiguous array"
+        self._written()
+        self._machine.counts["bytes to the device"] += arr.nbytes
+        self.memory[...] = arr
+
+    def get(self, out=None):
+        out = np.empty(self.shape, self.dtype) if out is None else out
+        assert isinstance(out, np.ndarray) and (out.dtype, out.shape) == (self.dtype, self.shape)
+        self._machine.counts["bytes to the host"] += out.nbytes
+        self._machine.stream_busy = False
+        out[...] = self.memory
+        return out
+
+
+def _release(machine, size):
+    machine.used -= size
+    machine.cached += size
+
+
+def _converted(machine, array, dtype):
+    out = DeviceArray.allocate(machine, array.shape, dtype)
+    out.memory[...] = array.memory
+    return out
+
+
+def _raw_module(machine):
+    class RawModule:
+        def __init__(self, *, code, options=()):
+            self._kernels = compile_cuda(code)
+
+        def get_function(self, name):
+            kernel = self._kernels[name]
+
+            def launch(grid, block, args):
+                assert type(grid) is type(block) is type(args) is tuple
+                if any(isinstance(argument, np.ndarray) for argument in args):
+                    raise TypeError("You are trying to pass a numpy.ndarray as a kernel parameter.")
+                machine.require_current(*(a for a in args if isinstance(a, DeviceArray)))
+                values = [a.memory if isinstance(a, DeviceArray) else a for a in args]
+                machine.traffic[name] += sum(kernel.launch(grid, block, values))
+                machine.counts[name] += 1
+                machine.stream_busy = True
+
+            return launch
+
+    return RawModule
+
+
+def _cuda(machine):
+    def count():
+        if not machine.driver or not machine.cards:
+            raise CUDARuntimeError(100 if machine.driver else 35)
+        return machine.cards
+
+    def use(index):
+        if index >= count():
+            raise CUDARuntimeError(101)
+        machine.current = index
+
+    def properties(index):
+        major, minor = machine.capability
+        return {"name": b"Stand-in", "major": major, "minor": minor, "totalGlobalMem": machine.memory}
+
+    stream = SimpleNamespace(synchronize=lambda: setattr(machine, "stream_busy", False))
+    return SimpleNamespace(
+        Device=lambda index: SimpleNamespace(use=lambda: use(index)),
+        get_current_stream=lambda: stream,
+        memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+        driver=SimpleNamespace(CUDADriverError=CUDADriverError),
+        compiler=SimpleNamespace(CompileException=CompileException),
+        runtime=SimpleNamespace(
+            CUDARuntimeError=CUDARuntimeError,
+            getDeviceCount=count,
+            getDevice=lambda: machine.current,
+            getDeviceProperties=properties,
+            driverGetVersion=lambda: 12090 * machine.driver,
+            memGetInfo=lambda: (machine.free, machine.memory),
+        ),
+    )
+
+
+def make_cupy(machine):
+    def from_dlpack(array):
+        if array.__dlpack_device__()[0] != _DLPACK_CUDA:
+            raise TypeError("CPU arrays cannot be directly imported to CuPy.")
+        # Another library's array is stood in for by a wrapper that hands over one of ours.
+        return array if isinstance(array, DeviceArray) else array.__dlpack__.__self__
+
+    def asarray(a, dtype=None):
+        if not isinstance(a, DeviceArray):
+            host = np.asarray(a, dtype)
+            out = DeviceArray.allocate(machine, host.shape, host.dtype)
+            out.set(host)
+            return out
+        fits = a.card == machine.current and dtype in (None, a.dtype)
+        return a if fits else _converted(machine, a, dtype or a.dtype)
+
+    pool = SimpleNamespace(
+        free_all_blocks=lambda: setattr(machine, "cached", 0),
+        get_limit=lambda: 0,
+        total_bytes=lambda: machine.used + machine.cached,
+    )
+    cupy = ModuleType("cupy")
+    vars(cupy).update(
+        __version__="14.0.0",
+        ndarray=DeviceArray,
+        zeros=lambda shape, dtype=float: DeviceArray.allocate(machine, shape, dtype),
+        asarray=asarray,
+        asnumpy=lambda a: a.get(),
+        ascontiguousarray=lambda a: a if a.flags.c_contiguous else a.copy(),
+        from_dlpack=from_dlpack,
+        get_default_memory_pool=lambda: pool,
+        RawModule=_raw_module(machine),
+        cuda=_cuda(machine),
+    )
+    return cupy
