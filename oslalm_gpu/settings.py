@@ -107,3 +107,25 @@ class Settings(DeviceSettings, HistorySettings, SolverSettings, ObjectiveSetting
             raise InputError(f"lower is {self.lower:g} and upper is {self.upper:g}; put lower below upper.")
         if self.potential == "tv" and self.algorithm not in ("os-lalm", "fbp"):
             raise InputError(f"{self.algorithm} needs a smooth potential; use os-lalm for tv.")
+        if self.potential == "tv" and (self.barzilai_borwein or self.inner_steps > 1):
+            raise InputError("tv has an image update of its own; leave out barzilai_borwein and inner_steps.")
+        for name, users in _ONLY_FOR.items():
+            if name in self.changed() and self.algorithm not in users:
+                raise InputError(
+                    f"{name} has no effect on {self.algorithm}; leave it out, or use {users[0]}."
+                )
+        if self.algorithm == "fista" and (self.subsets or 1) > 1:
+            raise InputError("fista uses one subset; leave subsets out, or use os-nes05.")
+
+    @property
+    def fast(self) -> bool:
+        """Whether OS-LALM runs on our schedule. Each of the paper's own settings selects the paper's."""
+        papers = self.rho or self.inner_steps > 1 or self.barzilai_borwein or self.potential == "tv"
+        return self.algorithm == "os-lalm" and self.schedule == "fast" and not papers
+
+
+_ONLY_FOR = {
+    **dict.fromkeys(("rho", "inner_steps", "relaxation", "barzilai_borwein", "eta"), ("os-lalm",)),
+    "gamma": ("os-rnes05",),
+    "smoothing": ("fbp",),
+}

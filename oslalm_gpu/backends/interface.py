@@ -84,8 +84,11 @@ class Rays(Protocol):
     def batch_size(self) -> int:
         """The most views that a batch may hold."""
 
-    def load(self, line_integrals: Float32, weights: Float32) -> None:
-        """Take the data y and w, as (view, row, column). They are never changed."""
+    def load(self, line_integrals: Float32, weights: Float32, spare_bytes: int = 0) -> None:
+        """Take the data y and w, as (view, row, column). They are never changed.
+
+        ``spare_bytes`` is the device memory that the caller will still need for volumes.
+        """
 
     def batch(self, views: Indices) -> Batch:
         """Prepare these views, given in rising order."""

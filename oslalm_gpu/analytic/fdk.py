@@ -1,0 +1,119 @@
+"""Feldkamp, Davis and Kress's method, for full, short and offset-detector scans.
+
+    x = Σ_views m² · ramp(y · redundancy · Δb · (−S·e) / distance)
+
+with m the magnification, S the source's offset from the axis, and e the ray's direction.
+"""
+
+import numpy as np
+
+from ..arrays import Float32, Float64, chunks
+from ..backends.cpu.workers import Workers
+from ..backends.interface import Rays, Volume
+from ..geometry import Geometry, Orbit
+from ..messages import progress
+from .filtering import RampFilter, extended, smoothstep
+from .views import UprightViews
+
+_OFFSET_FROM = 0.9  # A detector counts as offset once its short side is under this share of the long one.
+
+
+def _around_circle(orbit: Orbit) -> tuple[Float64, Float64]:
+    """Each view's angle from the start of the arc, and the part of the circle that it stands for."""
+    angles = orbit.angles_rad % (2 * np.pi)
+    order = np.argsort(angles, kind="stable")
+    after = np.diff(angles[order], append=angles[order[0]] + 2 * np.pi)
+    start = 0.0
+    if 0 < orbit.arc_rad < 2 * np.pi:
+        gap = int(after.argmax())
+        after[gap] = orbit.arc_rad / len(angles)
+        start = angles[order[(gap + 1) % len(order)]] - after[gap] / 2
+    shares = np.empty_like(angles)
+    shares[order] = (after + np.roll(after, 1)) / 2
+    return (angles - start) % (2 * np.pi), shares
+
+
+def _redundancy(orbit: Orbit, angle: Float64, fan: Float64) -> Float64:
+    """Shares that add up to 1 for the two rays along one line, (b, γ) and (b + π − 2γ, −γ).
+
+    Each ray's claim fades out towards the ends of a short scan and the short side of an offset detector.
+    """
+    (low, high), arc = orbit.fan_rad, orbit.arc_rad
+
+    def claim(b: Float64, gamma: Float64) -> Float64:
+        out = np.ones_like(gamma)
+        if 0 < arc < 2 * np.pi:
+            fade, b = max(arc - np.pi, np.radians(10)) / 2, b % (2 * np.pi)
+            out = smoothstep(b / fade) * smoothstep((arc - b) / fade)
+        if (short := min(-low, high)) < _OFFSET_FROM * max(-low, high):
+            out = out * smoothstep(0.5 + np.sign(low + high) * gamma / max(2 * short, 1e-12))
+        return out
+
+    own = claim(angle, fan)
+    return own / np.maximum(own + claim(angle + np.pi - 2 * fan, -fan), 1e-30)
+
+
+def _fan_angles(geometry: Geometry) -> tuple[Float64, Float64]:
+    """Each column's angle γ from the ray through the axis, and its horizontal distance from the source."""
+    x, y = geometry.source.T[:2, :, None]
+    ends = geometry.positions(0, np.arange(geometry.columns))
+    dx, dy = ends[..., 0] - x, ends[..., 1] - y
+    return np.arctan2(x * dy - y * dx, -x * dx - y * dy), np.sqrt(dx * dx + dy * dy)
+
+
+def _extension(geometry: Geometry, orbit: Orbit, radius: float) -> tuple[int, int]:
+    """The columns to add before and after the detector so that it sees a disc of this radius."""
+    turn = np.linspace(0, 2 * np.pi, 180)
+    rim = min(radius, 0.85 * orbit.source_to_axis) * np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=1)
+    _, column = geometry[geometry.views // 2].project(rim[None])
+    needs = np.array([-column.min(), column.max() - (geometry.columns - 1)])
+    before, after = np.clip(np.ceil(needs), 0, 3 * geometry.columns).astype(int).tolist()
+    return before, after
+
+
+def add_fdk(
+    views: UprightViews,
+    rays: Rays,
+    out: Volume,
+    workers: Workers,
+    radius: float,
+    truncated: bool,
+    smoothing: float,
+) -> None:
+    orbit, given = views.orbit, views.geometry
+    before, after = _extension(given, orbit, radius)
+    geometry = given.window(first_column=-before, columns=before + given.columns + after)
+    angles, shares = _around_circle(orbit)
+    width = float(np.linalg.norm(geometry.u[0]))
+    arc_step = width / geometry.curvature_radius if geometry.curvature_radius else 0.0
+    ramp = RampFilter(geometry.columns, 1 / width, smoothing, arc_step)
+
+    def filter_views(numbers: slice, filtered: Float32) -> None:
+        part = geometry[numbers]
+        fan, run = _fan_angles(part)
+        to_axis = np.hypot(part.source[:, :1], part.source[:, 1:2])
+        values = views.read(np.arange(numbers.start, numbers.stop))
+        values = extended(values, before, after, np.sin(fan[0]) if truncated else None)
+        weight = (
+            _redundancy(orbit, angles[numbers, None], fan) * shares[numbers, None] * to_axis * np.cos(fan)
+        )
+        values *= (weight * run / part.distance[:, None]).astype(np.float32)[:, None]
+        rise = part.positions(np.arange(part.rows), 0)[..., 2] - part.source[:, 2:]
+        values /= np.sqrt(
+            np.square(rise, dtype=np.float32)[..., None] + np.square(run, dtype=np.float32)[:, None]
+        )
+        filtered[:] = ramp(values)
+
+    view_size = geometry.rows * geometry.columns
+    for batch in chunks(geometry.views, view_size, max(1 << 23, 8 * view_size)):
+        progress("Analytic start", batch.start, geometry.views)
+        filtered = np.empty((batch.stop - batch.start, geometry.rows, geometry.columns), np.float32)
+        workers.each(
+            lambda job: filter_views(*job),
+            [
+                (slice(batch.start + piece.start, batch.start + piece.stop), filtered[piece])
+                for piece in chunks(len(filtered), view_size, 1 << 18)
+            ],
+        )
+        rays.add_fdk(geometry[batch], filtered, out)
+    progress("Analytic start", geometry.views, geometry.views)

@@ -1,0 +1,37 @@
+"""A scan's views as the analytic methods want them: mended, and on an upright detector."""
+
+import numpy as np
+
+from ..arrays import Float32, Indices
+from ..geometry import Orbit
+from ..geometry.upright import is_upright, upright
+from ..prepare.gaps import fill_gaps
+from ..resampling import resample
+from ..scan import Scan
+
+
+class UprightViews:
+    def __init__(self, scan: Scan) -> None:
+        self._scan, given = scan, scan.geometry
+        radius = given.curvature_radius
+        off_center = radius > 0 and abs(np.median(given.distance) / radius - 1) > 0.01
+        self._resampled = off_center or not is_upright(given) or bool((given.v[:, 2] < 0).any())
+        self.geometry = upright(given, centered=off_center) if self._resampled else given
+        self.orbit = Orbit.of(self.geometry)
+
+    def read(self, views: Indices) -> Float32:
+        values = self._mended(views)
+        return (
+            resample(values, self._scan.geometry[views], self.geometry[views]) if self._resampled else values
+        )
+
+    def _mended(self, views: Indices) -> Float32:
+        """A copy in which neighbours stand in for the samples of weight 0."""
+        scan = self._scan
+        if all(scan.weights[view].min() > 0 for view in views):
+            return scan.line_integrals[views]
+        lost = np.array([view for view in views if not scan.weights[view].any()], np.int64)
+        around = np.union1d(views, np.clip(lost[:, None] + np.arange(-2, 3), 0, scan.geometry.views - 1))
+        values = scan.line_integrals[around]
+        fill_gaps(values, scan.weights[around])
+        return values[np.searchsorted(around, views)]

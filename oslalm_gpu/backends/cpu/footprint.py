@@ -1,0 +1,100 @@
+"""The ``footprint`` projector pair: how its work is shared out among threads."""
+
+from itertools import pairwise, product
+
+import numpy as np
+
+from ...arrays import Float32, Indices
+from ...geometry import Geometry
+from ..interface import Domain
+from .footprint_kernels import apply_secants, back_project_tiles, project_tiles
+from .layout import TILE, Layout, aligned, projection_buffer, round_up
+from .shadows import scratch_tables, view_table
+from .simd import LANES
+from .workers import Workers
+
+_MOST_VIEWS_A_JOB = 48
+_FEWEST_VIEWS_A_JOB = 4  # With fewer, reading the volume costs more than projecting it.
+
+
+def _cut(count: int, pieces: int) -> list[tuple[int, int]]:
+    return list(pairwise(count * piece // pieces for piece in range(pieces + 1)))
+
+
+def forward_jobs(views: int, tiles: int, threads: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    """Groups of views and parts of the volume, whose pairs are jobs enough for every thread.
+
+    Each part after the first needs projections of its own, so parts are added only when views run short.
+    """
+    wanted = 1 if threads == 1 else 4 * threads
+    groups = max(-(-views // _MOST_VIEWS_A_JOB), min(wanted, views // _FEWEST_VIEWS_A_JOB))
+    parts = min(-(-wanted // groups), max(tiles // 4, 1))
+    if parts == 1:
+        groups = min(round_up(groups, threads), views)
+    return _cut(views, groups), _cut(tiles, parts)
+
+
+def tile_sums(slices: int) -> Float32:
+    """Room for a tile's back projection. An odd number of vectors a column spreads it over the cache."""
+    return aligned(TILE * LANES * ((-(-slices // LANES) + 1) | 1))
+
+
+class FootprintPair:
+    """Projections are (view, column, stride) as ``layout.projection_buffer`` makes them, one for each
+    of ``views``. The elements after a column's rows are 0 before and after every call."""
+
+    def __init__(self, geometry: Geometry, domain: Domain, layout: Layout, workers: Workers) -> None:
+        self._rows, self._columns = geometry.rows, geometry.columns
+        self._table = view_table(geometry, domain.grid)
+        self._layout, self._workers = layout, workers
+        self._spare = projection_buffer(0, self._rows, self._columns)
+
+    def forward(self, volume: Float32, views: Indices, out: Float32) -> None:
+        """out = A volume."""
+        table, count = self._table[views], len(views)
+        groups, parts = forward_jobs(count, len(self._layout.tiles), self._workers.threads)
+        if len(self._spare) < (len(parts) - 1) * count:
+            self._spare = projection_buffer((len(parts) - 1) * count, self._rows, self._columns)
+        partial = [
+            out,
+            *(self._spare[start : start + count] for start in range(0, (len(parts) - 1) * count, count)),
+        ]
+
+        def project(job: tuple[int, tuple[int, int]]) -> None:
+            part, group = job[0], slice(*job[1])
+            project_tiles(
+                volume, *self._layout.tiled, *parts[part], table[group], self._rows, partial[part][group],
+                *scratch_tables(self._columns),
+            )  # fmt: skip
+            if len(parts) == 1:
+                finish(*job[1])
+
+        def finish(start: int, stop: int) -> None:
+            for other in partial[1:]:
+                np.add(out[start:stop], other[start:stop], out=out[start:stop])
+            apply_secants(table[start:stop], self._rows, out[start:stop], False)
+
+        self._workers.each(project, list(product(range(len(parts)), groups)))
+        if len(parts) > 1:
+            self._workers.split(finish, count, self._least_views(out))
+
+    def back(self, projections: Float32, views: Indices, out: Float32, add: bool) -> None:
+        """out = A' projections, or out += that, on the domain's slices. It may change the projections."""
+        table = self._table[views]
+
+        def prepare(start: int, stop: int) -> None:
+            apply_secants(table[start:stop], self._rows, projections[start:stop], True)
+
+        def back_project(start: int, stop: int) -> None:
+            back_project_tiles(
+                out, *self._layout.tiled, start, stop, table, self._rows, projections, add,
+                tile_sums(self._layout.shape[0]), *scratch_tables(self._columns),
+            )  # fmt: skip
+
+        self._workers.split(prepare, len(views), self._least_views(projections))
+        self._workers.split(back_project, len(self._layout.tiles), least=2)
+
+    @staticmethod
+    def _least_views(projections: Float32) -> int:
+        """So many views are worth waking a thread for."""
+        return 200_000 // projections[0].size

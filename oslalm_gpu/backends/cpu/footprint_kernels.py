@@ -1,0 +1,317 @@
+"""The separable-footprint projector and its transpose.
+
+A voxel adds to a pixel the product of three factors: the trapezoid that its column casts across the
+detector, the share of the row's height that it covers, and the secant of the ray's slope.
+
+Along z, both directions are one operation: lane n sums the samples that the interval from
+start + n · step to start + (n + 1) · step overlaps. The samples that a vector needs lie close together,
+so they are loaded as a window of two vectors and picked from there.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .compiling import inline, kernel
+from .layout import TILE
+from .shadows import (
+    BOTTOM,
+    DISTANCE,
+    FIRST_COLUMN,
+    FLIPPED,
+    HEIGHT,
+    HIGH,
+    LOW,
+    LOWEST_EDGE,
+    PER_WIDTH,
+    RADIUS,
+    ROW_HEIGHT,
+    SOURCE_OFFSET,
+    START,
+    STEP,
+    TARGET,
+    VOXEL_Z,
+    WEIGHTS,
+    WINDOW,
+    cast_shadows,
+    clamp,
+)
+from .simd import (
+    LANES,
+    advance,
+    floor,
+    lane_max,
+    lane_min,
+    lane_numbers,
+    load,
+    load_integer,
+    load_spread,
+    maximum,
+    minimum,
+    pick,
+    pick_wide,
+    spread,
+    sqrt,
+    store,
+    to_floats,
+    to_indices,
+    where_positive,
+)
+
+# How many samples an interval can overlap, as the loops that are written out for it.
+TWO, THREE, ANY = 2, 3, 0
+TWO_UP_TO = 0.9999
+THREE_UP_TO = (2 * LANES - 3) / (LANES - 1) - 1e-3
+WINDOW_SIZE = 2 * LANES
+
+
+@inline
+def _overlaps(first: Any, second: Any, floats: Any, c: int, form: int, samples: int) -> Any:
+    """The sums for column c. ``second`` is the window from element 1 on for TWO, else from LANES on."""
+    length = load_spread(floats, STEP + c)
+    start = load_spread(floats, START + c) + lane_numbers() * length
+    if form == ANY:
+        low, high = load_spread(floats, LOW + c), load_spread(floats, HIGH + c)
+        stop = clamp(start + length, low, high)
+        start = clamp(start, low, high)
+        length = stop - start
+    index = to_indices(start)
+    part = minimum(to_floats(index) - start + 1.0, length)
+    length -= part
+    if form == TWO:
+        return part * pick(first, index) + length * pick(second, index)
+    total = part * pick_wide(first, second, index)
+    for _ in range(samples - 2 if form == ANY else 1):
+        index = advance(index, 1)
+        part = minimum(length, 1.0)
+        length -= part
+        total += part * pick_wide(first, second, index)
+    return total + length * pick_wide(first, second, advance(index, 1))
+
+
+@inline
+def _place_windows(floats: Any, ints: Any, c: int, start: Any, low: Any, high: Any, number: int) -> None:
+    """Choose window ``number`` for the intervals from ``start`` on, which count between low and high."""
+    window = minimum(maximum(floor(start), low) + number * WINDOW_SIZE, high)
+    store(ints, WINDOW + c, to_indices(window))
+    store(floats, START + c, start - window)
+    store(floats, LOW + c, 0.0)
+    store(floats, HIGH + c, minimum(high - window, WINDOW_SIZE))
+
+
+@inline
+def _window_counts(step: Any, extent: int) -> Any:
+    """How many windows a vector of intervals needs, and how many samples each can overlap in one."""
+    windows = int(min(step * LANES + 1.0, extent)) // WINDOW_SIZE + 1
+    return windows, int(min(step, WINDOW_SIZE - 2)) + 2
+
+
+@inline
+def _scatter(
+    volume: Any, offsets: Any, first: int, count: int, out: Any, at: int, stride: int,
+    floats: Any, ints: Any, form: int, samples: int, taps: int,
+) -> None:  # fmt: skip
+    for c in range(count):
+        window = load_integer(offsets, first + c) + load_integer(ints, WINDOW + c)
+        second = load(volume, window + (1 if form == TWO else LANES))
+        values = _overlaps(load(volume, window), second, floats, c, form, samples)
+        pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride
+        for tap in range(taps):
+            store(out, pixel, load(out, pixel) + load_spread(floats, WEIGHTS + tap * TILE + c) * values)
+            pixel += stride
+
+
+@inline
+def _scatter_unrolled(
+    volume: Any, offsets: Any, first: int, count: int, out: Any, at: int, stride: int,
+    floats: Any, ints: Any, form: int, taps: int,
+) -> None:  # fmt: skip
+    if taps == 2:
+        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 2)
+    elif taps == 3:
+        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 3)
+    elif taps == 4:
+        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 4)
+    elif taps == 5:
+        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 5)
+    else:
+        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, taps)
+
+
+@kernel
+def project_tiles(
+    volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
+    last_tile: int, table: Any, rows: int, out: Any, floats: Any, ints: Any,
+) -> None:  # fmt: skip
+    """out = the projections of slices low … high − 1 of these tiles, without the secant."""
+    views, columns, stride = out.shape
+    for at in range(0, out.size, LANES):
+        store(out, at, 0.0)
+    for tile in range(first_tile, last_tile):
+        first, count = tile * TILE, counts[tile]
+        for view in range(views):
+            taps = cast_shadows(table, view, xs, ys, tile, columns, floats, ints)
+            if taps <= 0:
+                continue
+            tallest, lowest, highest = spread(0.0), spread(rows), spread(0.0)
+            inside_from, inside_to = spread(-1.0), spread(rows + 1)
+            for c in range(0, TILE, LANES):
+                bottom, height = load(floats, BOTTOM + c), load(floats, HEIGHT + c)
+                per_height = 1.0 / height
+                enter, leave = (low - bottom) * per_height, (high - bottom) * per_height
+                tallest = maximum(height, tallest)
+                lowest, highest = minimum(enter, lowest), maximum(leave, highest)
+                inside_from, inside_to = maximum(enter, inside_from), minimum(leave, inside_to)
+                store(floats, STEP + c, height)
+                for entry in range(WEIGHTS + c, WEIGHTS + taps * TILE, TILE):
+                    store(floats, entry, load(floats, entry) * per_height)
+            step, safe_from, safe_to = lane_max(tallest), lane_max(inside_from), lane_min(inside_to)
+            first_row = int(max(lane_min(lowest), 0.0)) // LANES * LANES
+            for row in range(first_row, min(int(min(lane_max(highest), rows)) + 1, rows), LANES):
+                at = view * columns * stride + row
+                inside = safe_from <= row and min(row + LANES, rows) <= safe_to and step <= THREE_UP_TO
+                windows, samples = (1, 0) if inside else _window_counts(step, high - low)
+                for number in range(windows):
+                    for c in range(0, TILE, LANES):
+                        start = load(floats, BOTTOM + c) + row * load(floats, HEIGHT + c)
+                        _place_windows(floats, ints, c, start, low, high, number)
+                    if not inside:
+                        _scatter(
+                            volume, offsets, first, count, out, at, stride, floats, ints, ANY, samples, taps
+                        )
+                    elif step <= TWO_UP_TO:
+                        _scatter_unrolled(
+                            volume, offsets, first, count, out, at, stride, floats, ints, TWO, taps
+                        )
+                    else:
+                        _scatter_unrolled(
+                            volume, offsets, first, count, out, at, stride, floats, ints, THREE, taps
+                        )
+
+
+@inline
+def _collect(
+    data: Any, at: int, stride: int, sums: Any, depth: int, count: int,
+    floats: Any, ints: Any, form: int, samples: int, taps: int,
+) -> None:  # fmt: skip
+    shift = 1 if form == TWO else LANES
+    for c in range(count):
+        pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride + load_integer(ints, WINDOW + c)
+        weight = load_spread(floats, WEIGHTS + c)
+        first, second = weight * load(data, pixel), weight * load(data, pixel + shift)
+        for tap in range(1, taps):
+            pixel += stride
+            weight = load_spread(floats, WEIGHTS + tap * TILE + c)
+            first += weight * load(data, pixel)
+            second += weight * load(data, pixel + shift)
+        target = c * depth + load_integer(ints, TARGET + c)
+        store(sums, target, load(sums, target) + _overlaps(first, second, floats, c, form, samples))
+
+
+@inline
+def _collect_unrolled(
+    data: Any, at: int, stride: int, sums: Any, depth: int, count: int,
+    floats: Any, ints: Any, form: int, taps: int,
+) -> None:  # fmt: skip
+    if taps == 2:
+        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 2)
+    elif taps == 3:
+        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 3)
+    elif taps == 4:
+        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 4)
+    elif taps == 5:
+        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 5)
+    else:
+        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, taps)
+
+
+@inline
+def deliver(sums: Any, depth: int, volume: Any, offsets: Any, first: int, count: int, low: int, high: int,
+            add: bool) -> None:  # fmt: skip
+    """Move a tile's sums for slices low … high − 1 to the volume, and leave zeros for the next tile."""
+    whole = low + (high - low) // LANES * LANES
+    for c in range(count):
+        column, at = offsets[first + c], c * depth
+        for k in range(low, whole, LANES):
+            value = load(sums, at + k)
+            store(volume, column + k, value + load(volume, column + k) if add else value)
+        for k in range(whole, high):
+            volume[column + k] = sums[at + k] + volume[column + k] if add else sums[at + k]
+        for k in range(0, depth, LANES):
+            store(sums, at + k, 0.0)
+
+
+@kernel
+def back_project_tiles(
+    volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
+    last_tile: int, table: Any, rows: int, data: Any, add: bool, sums: Any, floats: Any, ints: Any,
+) -> None:  # fmt: skip
+    """The transpose of ``project_tiles``. ``sums`` is zeros, a column and one more vector TILE times."""
+    views, columns, stride = data.shape
+    depth = sums.size // TILE
+    for tile in range(first_tile, last_tile):
+        count = counts[tile]
+        for view in range(views):
+            taps = cast_shadows(table, view, xs, ys, tile, columns, floats, ints)
+            if taps <= 0:
+                continue
+            steepest, longest = spread(0.0), spread(0.0)
+            for c in range(0, TILE, LANES):
+                bottom, height = load(floats, BOTTOM + c), load(floats, HEIGHT + c)
+                store(floats, STEP + c, 1.0 / height)
+                steepest = maximum(load(floats, STEP + c), steepest)
+                reach = minimum(bottom + rows * height, high) - maximum(floor(bottom), low)
+                longest = maximum(reach, longest)
+            step, at = lane_max(steepest), view * columns * stride
+            plain = step <= THREE_UP_TO
+            windows, samples = (1, 0) if plain else _window_counts(step, rows)
+            for k in range(0, int(np.ceil(lane_max(longest))), LANES):
+                for number in range(windows):
+                    for c in range(0, TILE, LANES):
+                        bottom = load(floats, BOTTOM + c)
+                        target = minimum(maximum(floor(bottom), low) + k, high)
+                        store(ints, TARGET + c, to_indices(target))
+                        start = (target - bottom) * load(floats, STEP + c)
+                        if plain:  # The zeros around each detector column stand in for limits.
+                            _place_windows(floats, ints, c, clamp(start, -2.0, rows), -2, rows, 0)
+                        else:
+                            _place_windows(floats, ints, c, start, 0, rows, number)
+                    if not plain:
+                        _collect(data, at, stride, sums, depth, count, floats, ints, ANY, samples, taps)
+                    elif step <= TWO_UP_TO:
+                        _collect_unrolled(data, at, stride, sums, depth, count, floats, ints, TWO, taps)
+                    else:
+                        _collect_unrolled(data, at, stride, sums, depth, count, floats, ints, THREE, taps)
+        deliver(sums, depth, volume, offsets, tile * TILE, count, low, high, add)
+
+
+@inline
+def _flip_rows(data: Any, view: int, rows: int) -> None:
+    for column in range(data.shape[1]):
+        line = data[view, column]
+        for row in range(rows // 2):
+            line[row], line[rows - 1 - row] = line[rows - 1 - row], line[row]
+
+
+@kernel
+def apply_secants(table: Any, rows: int, data: Any, transposed: bool) -> None:
+    """Scale by the secant of each ray's slope, and go from rows along +z to the detector's order, or back."""
+    views, columns, stride = data.shape
+    for view in range(views):
+        entry = table[view]
+        if transposed and entry[FLIPPED]:
+            _flip_rows(data, view, rows)
+        for column in range(columns):
+            along, depth = (column + 0.5 - 0.5 * columns) / entry[PER_WIDTH], np.float64(entry[DISTANCE])
+            if entry[RADIUS]:
+                turn = along / entry[RADIUS]
+                along, depth = entry[RADIUS] * np.sin(turn), depth + entry[RADIUS] * (np.cos(turn) - 1)
+            per_run = spread(entry[VOXEL_Z] / np.sqrt((along - entry[SOURCE_OFFSET]) ** 2 + depth**2))
+            for row in range(0, rows, LANES):
+                at, number = (view * columns + column) * stride + row, lane_numbers() + row
+                slope = (entry[LOWEST_EDGE] + (number + 0.5) * entry[ROW_HEIGHT]) * per_run
+                store(
+                    data, at, where_positive(rows - number, load(data, at) * sqrt(1.0 + slope * slope), 0.0)
+                )
+        if not transposed and entry[FLIPPED]:
+            _flip_rows(data, view, rows)

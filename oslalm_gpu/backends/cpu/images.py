@@ -1,0 +1,155 @@
+"""Arithmetic on volumes, on the CPU."""
+
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Float32, Float64, Indices, Region, to_host
+from ...penalty import DIRECTIONS, POTENTIALS, Penalty
+from ..interface import Box
+from . import image_kernels as kernels
+from .layout import Layout
+from .workers import Workers
+
+_WHOLE = (slice(None),) * 3
+
+
+def _singles(*values: float) -> tuple[np.float32, ...]:
+    return tuple(map(np.float32, values))
+
+
+class CpuImages:
+    """See ``interface.Images``."""
+
+    def __init__(self, layout: Layout, workers: Workers) -> None:
+        self._layout, self._workers = layout, workers
+        self._steps = tuple(k + j * layout.row_stride + i * layout.column_stride for k, j, i in DIRECTIONS)
+
+    def _sweep(self, kernel: Any, *arguments: Any, items: Indices | None = None) -> Float64:
+        spans = self._layout.spans if items is None else items
+        totals = np.zeros((len(spans), 2))
+        least = 60_000 * len(spans) // self._layout.size
+        self._workers.split(lambda a, b: kernel(spans[a:b], totals[a:b], *arguments), len(spans), least)
+        return totals.sum(axis=0)
+
+    def _neighbours(self, x: Float32, kappa: Float32, penalty: Penalty) -> tuple[Any, ...]:
+        closeness = (penalty.beta * np.array(penalty.closeness)).astype(np.float32)
+        return x, kappa, self._steps, closeness, np.float32(1 / penalty.delta)
+
+    def _copy_by_rows(self, out: Float32, source: Float32) -> None:
+        """A row's (z, x) plane stays in cache while it is transposed."""
+
+        def copy(start: int, stop: int) -> None:
+            for row in range(start, stop):
+                out[:, row] = source[:, row]
+
+        self._workers.split(copy, out.shape[1], least=100_000 // max(out[:, :1].size, 1))
+
+    def zeros(self) -> Float32:
+        return self._layout.zeros()
+
+    def upload(self, array: Any, out: Float32, region: Region | None = None) -> None:
+        region = region or _WHOLE
+        target = self._layout.view(out)[region]
+        self._copy_by_rows(target, np.broadcast_to(to_host(array), target.shape))
+        target.transpose(1, 2, 0)[~self._layout.columns[region[1:]]] = 0
+
+    def download(self, x: Float32, region: Region | None = None, on_device: bool = False) -> Float32:
+        source = self._layout.view(x)[region or _WHOLE]
+        out = np.empty(source.shape, np.float32)
+        self._copy_by_rows(out, source)
+        return out
+
+    def combine(self, out: Float32, *terms: tuple[float, Float32]) -> None:
+        factors, volumes = zip(*terms, *[(0.0, terms[0][1])] * (3 - len(terms)), strict=True)
+        self._sweep(kernels.combine, out, *volumes, _singles(*factors))
+
+    def multiply(self, out: Float32, a: Float32, b: Float32) -> None:
+        self._sweep(kernels.multiply_or_maximum, out, a, b, True)
+
+    def maximum(self, out: Float32, a: Float32, b: Float32) -> None:
+        self._sweep(kernels.multiply_or_maximum, out, a, b, False)
+
+    def dot(self, a: Float32, b: Float32) -> float:
+        return float(self._sweep(kernels.dot, a, b)[0])
+
+    def squared_distance(
+        self, a: Float32, b: Float32, region: Region, gauge: Float32, level: float
+    ) -> tuple[float, float]:
+        layout = self._layout
+        z, y, x = (range(count)[part] for count, part in zip(layout.shape, region, strict=True))
+        corner = layout.origin + x.start * layout.column_stride + z.start
+        rows = corner + np.array(y, np.int64) * layout.row_stride
+        arguments = a, b, gauge, np.float32(level), len(x), layout.column_stride, len(z)
+        total, count = self._sweep(kernels.squared_distance, *arguments, items=rows)
+        return float(total), float(count)
+
+    def certainty(
+        self,
+        out: Float32,
+        weight_sum: Float32,
+        coverage: Float32,
+        support: Float32,
+        prior: tuple[float, float],
+    ) -> None:
+        self._sweep(kernels.certainty, out, weight_sum, coverage, support, _singles(*prior))
+
+    def descend(
+        self, out: Float32, x: Float32, gradient: Float32, curvature: Float32, kappa: Float32, box: Box
+    ) -> None:
+        self._sweep(kernels.descend, out, x, gradient, curvature, kappa, _singles(*box))
+
+    def penalty_terms(
+        self, x: Float32, kappa: Float32, penalty: Penalty, gradient: Float32, curvature: Float32
+    ) -> None:
+        kernel = kernels.penalty_terms(POTENTIALS.index(penalty.potential))
+        self._sweep(kernel, *self._neighbours(x, kappa, penalty), gradient, curvature)
+
+    def penalty_value(self, x: Float32, kappa: Float32, penalty: Penalty) -> float:
+        kernel = kernels.penalty_value(POTENTIALS.index(penalty.potential))
+        return float(self._sweep(kernel, *self._neighbours(x, kappa, penalty))[0])
+
+    def lalm_update(
+        self,
+        out: Float32,
+        x: Float32,
+        e: Float32,
+        g: Float32,
+        diagonal: Float32,
+        kappa: Float32,
+        penalty: Penalty,
+        box: Box,
+        *,
+        rho: float,
+        scale: float = 1.0,
+        relaxed: bool = False,
+        mean: Float32 | None = None,
+        mean_share: float = 1.0,
+    ) -> None:
+        numbers = _singles(rho, 1 - rho, scale, 0 if mean is None else mean_share, *box)
+        volumes = out, e, g, diagonal, out if mean is None else mean
+        kernel = kernels.lalm_update(POTENTIALS.index(penalty.potential))
+        self._sweep(kernel, *self._neighbours(x, kappa, penalty), *volumes, numbers, bool(relaxed))
+
+    def split_update(
+        self, zeta: Float32, e: Float32, g: Float32, kappa: Float32, *, rho: float, relaxation: float
+    ) -> float:
+        numbers = _singles(relaxation * rho / (rho + 1), relaxation)
+        return float(self._sweep(kernels.split_update, zeta, e, g, kappa, *numbers)[0])
+
+    def splitting_terms(
+        self,
+        x: Float32,
+        v: Float32,
+        d: Float32,
+        kappa: Float32,
+        direction: int,
+        gradient: Float32,
+        count: Float32,
+    ) -> None:
+        self._sweep(kernels.splitting_terms, x, v, d, kappa, self._steps[direction], gradient, count)
+
+    def splitting_update(
+        self, x: Float32, v: Float32, d: Float32, kappa: Float32, direction: int, threshold: float
+    ) -> None:
+        self._sweep(kernels.splitting_update, x, v, d, kappa, self._steps[direction], np.float32(threshold))

@@ -1,0 +1,114 @@
+"""How volumes and projections lie in memory on the CPU."""
+
+from itertools import count
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ...arrays import Float32, Indices
+from ..interface import Domain
+from .simd import LANES
+
+TILE_EDGE = 8
+TILE = TILE_EDGE**2
+GUARD = 4 * LANES
+"""Elements before and after an array that a vector may read."""
+_SPAN = 4096
+_LINE = 16
+_allocations = count()
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+def aligned(size: int, dtype: Any = np.float32, allocate: Any = np.zeros) -> Any:
+    """An array of 4-byte elements that starts on a cache line and has a guard on both sides.
+
+    Successive arrays start on different lines of a page, or a sweep over many would thrash one cache set.
+    """
+    raw = allocate(size + 2 * GUARD + 1024, dtype)
+    start = GUARD + (5 * _LINE * next(_allocations) - raw.ctypes.data // 4 - GUARD) % 1024
+    return raw[start : start + size]
+
+
+class Layout:
+    """A volume is a flat array with z fastest, then x, then y: voxel [k, j, i] is element
+
+        origin + j · row_stride + i · column_stride + k.
+
+    One element that stays 0 parts each column from the next, and a column of them each row. So every
+    voxel's 26 neighbours lie at fixed offsets, and a sweep needs no test for the grid's faces.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self.shape = nz, ny, nx = domain.grid.shape
+        self.columns = np.ones((ny, nx), bool) if domain.columns is None else domain.columns
+        self.slices = domain.slices or (0, nz)
+        self.column_stride = nz + 1
+        self.row_stride = (nx + 1) * self.column_stride
+        self.origin = round_up(self.row_stride + self.column_stride + 1, _LINE)
+        self.size = 2 * self.origin + ny * self.row_stride
+        self.spans = self._spans()
+        self.tiles = tiles = Tiles(domain, self)
+        self.tiled = (*self.slices, tiles.x, tiles.y, tiles.offsets, tiles.counts)
+        """The arguments that tell a projector's kernel where the voxels are."""
+
+    def zeros(self) -> Float32:
+        return aligned(self.size)
+
+    def view(self, volume: Float32) -> Float32:
+        """The voxels as a writable (z, y, x) array."""
+        return as_strided(volume[self.origin :], self.shape, (4, 4 * self.row_stride, 4 * self.column_stride))
+
+    def _spans(self) -> Indices:
+        """Disjoint (start, stop) runs of whole cache lines that cover the columns in use.
+
+        They are ordered in strips along y, so that a sweep finds the neighbouring rows in its cache.
+        """
+        used = np.flatnonzero(self.columns.any(axis=1))
+        first = self.columns[used].argmax(axis=1)
+        last = self.shape[2] - self.columns[used, ::-1].argmax(axis=1)
+        row = self.origin + used * self.row_stride
+        stop = -(-(row + last * self.column_stride) // _LINE) * _LINE
+        start = np.maximum((row + first * self.column_stride) // _LINE * _LINE, np.append(0, stop[:-1]))
+        cuts = (row + _SPAN * np.arange(self.row_stride // _SPAN + 3)[:, None]) // _LINE * _LINE
+        cuts = np.clip(cuts, start, stop)
+        spans = np.stack([cuts[:-1].ravel(), cuts[1:].ravel()], axis=1)
+        return np.ascontiguousarray(spans[spans[:, 1] > spans[:, 0]], dtype=np.int64)
+
+
+class Tiles:
+    """The columns in use, in tiles of up to 8 × 8 that stay in cache while views pass over them.
+
+    Each table has TILE entries a tile; the spare ones repeat the tile's last column.
+    """
+
+    def __init__(self, domain: Domain, layout: Layout) -> None:
+        j, i = np.nonzero(layout.columns)
+        # Along a Z-order curve, tiles that follow each other cast their shadows close together.
+        curve = np.zeros_like(j)
+        for bit in range(max(layout.shape[1:]).bit_length()):
+            curve |= ((i // TILE_EDGE >> bit & 1) | (j // TILE_EDGE >> bit & 1) << 1) << 2 * bit
+        # Within a tile, columns that follow each other are apart, and seldom wait for the same pixel.
+        scattered = (j % TILE_EDGE * TILE_EDGE + i % TILE_EDGE) * 27 % TILE
+        order = np.argsort(curve * TILE + scattered)
+        _, starts, self.counts = np.unique(curve[order], return_index=True, return_counts=True)
+        members = order[(starts[:, None] + np.minimum(np.arange(TILE), self.counts[:, None] - 1)).ravel()]
+        _, y, x = domain.grid.coordinates()
+        self.x, self.y = x[i[members]].astype(np.float32), y[j[members]].astype(np.float32)
+        self.offsets = layout.origin + j[members] * layout.row_stride + i[members] * layout.column_stride
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+
+def projection_stride(rows: int) -> int:
+    """Projections are (view, column, row), with zeros after each column's rows for vectors to run into."""
+    return round_up(rows, LANES) + 2 * LANES
+
+
+def projection_buffer(views: int, rows: int, columns: int) -> Float32:
+    stride = projection_stride(rows)
+    return aligned(views * columns * stride).reshape(views, columns, stride)

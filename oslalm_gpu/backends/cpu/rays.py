@@ -1,0 +1,121 @@
+"""The CPU's projection buffer, and what is done to it between the two projectors."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...arrays import Float32, Indices, to_host
+from ...geometry import Geometry
+from ..interface import Domain, WedgeViews, Weighing
+from .analytic import AnalyticProjector
+from .compiling import kernel
+from .layout import Layout, projection_buffer, projection_stride
+from .workers import Workers
+
+_BUFFER_BYTES = 96 << 20
+_RESIDUAL, _PROJECTION, _WEIGHTS, _USABLE, _MISFIT = range(5)
+_KINDS = {"residual": _RESIDUAL, "projection": _PROJECTION, "weights": _WEIGHTS, "usable": _USABLE}
+
+
+class Pair(Protocol):
+    def forward(self, volume: Float32, views: Indices, out: Float32) -> None: ...
+
+    def back(self, projections: Float32, views: Indices, out: Float32, add: bool) -> None: ...
+
+
+def cpu_batch_size(geometry: Geometry, threads: int) -> int:
+    view_bytes = 4 * geometry.columns * projection_stride(geometry.rows)
+    return min(geometry.views, max(_BUFFER_BYTES // view_bytes, 16, 2 * threads))
+
+
+@kernel
+def _weigh(p: Any, views: Any, y: Any, w: Any, kind: int, scale: Any, misfits: Any) -> None:
+    """The data keep the caller's order, (view, row, column), so that they need no second copy."""
+    _, rows, columns = y.shape
+    for number in range(len(views)):
+        view, total = views[number], 0.0
+        for first in range(0, columns, 64):
+            for row in range(rows):
+                values, weights = y[view, row, first : first + 64], w[view, row, first : first + 64]
+                out = p[number, first : first + 64, row]
+                if kind == _RESIDUAL:
+                    for i in range(len(values)):
+                        out[i] = scale * weights[i] * (out[i] - values[i])
+                elif kind == _MISFIT:
+                    for i in range(len(values)):
+                        total += np.float64(weights[i]) * np.float64(out[i] - values[i]) ** 2
+                else:
+                    for i in range(len(values)):
+                        factor = out[i] if kind == _PROJECTION else np.float32(1)
+                        out[i] = scale * (
+                            np.float32(weights[i] > 0) if kind == _USABLE else weights[i] * factor
+                        )
+        misfits[number] = total / 2
+
+
+class CpuRays:
+    """See ``interface.Rays``. A batch is its array of views."""
+
+    def __init__(
+        self, geometry: Geometry, domain: Domain, layout: Layout, pair: Pair, workers: Workers
+    ) -> None:
+        self.batch_size = cpu_batch_size(geometry, workers.threads)
+        self._rows, self._layout, self._pair, self._workers = geometry.rows, layout, pair, workers
+        # Pages that no batch reaches are never touched, and so cost no memory.
+        self._buffer = projection_buffer(self.batch_size, geometry.rows, geometry.columns)
+        self._analytic = AnalyticProjector(domain, layout, workers)
+
+    def load(self, line_integrals: Float32, weights: Float32, spare_bytes: int = 0) -> None:
+        self._data = line_integrals, weights
+
+    def batch(self, views: Indices) -> Indices:
+        return np.ascontiguousarray(views, dtype=np.int64)
+
+    def project(self, x: Float32, batch: Indices) -> None:
+        self._pair.forward(x, batch, self._buffer[: len(batch)])
+
+    def weigh(self, batch: Indices, kind: Weighing, scale: float = 1.0) -> None:
+        self._sweep(batch, _KINDS[kind], scale)
+
+    def misfit(self, batch: Indices) -> float:
+        return self._sweep(batch, _MISFIT, 1.0)
+
+    def _sweep(self, batch: Indices, kind: int, scale: float) -> float:
+        misfits = np.zeros(len(batch))
+
+        def work(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            _weigh(self._buffer[part], batch[part], *self._data, kind, np.float32(scale), misfits[part])
+
+        self._workers.split(work, len(batch), least=50_000 // self._data[0][0].size)
+        return float(misfits.sum())
+
+    def back_project(self, batch: Indices, out: Float32, add: bool) -> None:
+        self._pair.back(self._buffer[: len(batch)], batch, out, add)
+        if not add:
+            voxels, (low, high) = self._layout.view(out), self._layout.slices
+            voxels[:low] = voxels[high:] = 0
+
+    def fetch(self, batch: Indices, on_device: bool = False) -> Float32:
+        view = self._in_order(batch)
+        out = np.empty(view.shape, np.float32)
+        self._copy(out, view)
+        return out
+
+    def store(self, batch: Indices, projections: Any) -> None:
+        self._copy(self._in_order(batch), to_host(projections))
+
+    def _in_order(self, batch: Indices) -> Float32:
+        return self._buffer[: len(batch), :, : self._rows].transpose(0, 2, 1)
+
+    def _copy(self, out: Float32, source: Float32) -> None:
+        least = 100_000 // out[0].size
+        self._workers.split(
+            lambda start, stop: np.copyto(out[start:stop], source[start:stop]), len(out), least
+        )
+
+    def add_fdk(self, geometry: Geometry, filtered: Float32, out: Float32) -> None:
+        self._analytic.add_fdk(geometry, filtered, out)
+
+    def add_wedges(self, views: WedgeViews, out: Float32) -> None:
+        self._analytic.add_wedges(views, out)

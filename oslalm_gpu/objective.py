@@ -1,0 +1,105 @@
+"""Penalised weighted least squares on a back end:
+
+minimise over lower ≤ x ≤ upper:   ℓ(x) + R(x),    ℓ(x) = ½ Σ w (y − A x)²
+"""
+
+import numpy as np
+
+from .arrays import Float32, chunks
+from .backends.interface import Backend, Batch, Volume, Weighing
+from .messages import progress
+from .plan.plan import Plan
+from .plan.subsets import subset_views, views_per_voxel
+
+Subset = tuple[Batch, ...]
+_UNSEEN = 1e-4  # A voxel with less than this share of the usual rays takes the typical certainty.
+
+
+class Objective:
+    """Holds the two volumes that stay fixed during a run:
+
+    ``kappa``, κ = sqrt(A'w / A'1) over the usable rays, which is 0 outside the support, and
+    ``diagonal``, a separable majoriser D of A'WA that ``majorise`` makes.
+    """
+
+    def __init__(self, backend: Backend, plan: Plan, support: Float32 | None = None) -> None:
+        self.rays, self.images, self.plan = backend.rays, backend.images, plan
+        self.penalty, self.box = plan.penalty, (plan.settings.lower, plan.settings.upper)
+        self._subsets: dict[int, list[Subset]] = {}
+        self.kappa, self.diagonal = self.images.zeros(), self.images.zeros()
+        self._support = self.images.zeros()
+        inside = (
+            np.ones(1, np.float32) if plan.domain.columns is None else plan.domain.columns.astype(np.float32)
+        )
+        self.images.upload(
+            np.broadcast_to(inside if support is None else inside * support, plan.domain.grid.shape),
+            self._support,
+        )
+        self._measure_certainty()
+
+    def subsets(self, count: int) -> list[Subset]:
+        """The subsets in the order of their visits. Ask for each count once before the first pass."""
+        if count not in self._subsets:
+            self._subsets[count] = [
+                tuple(self.rays.batch(views[part]) for part in chunks(len(views), 1, self.rays.batch_size))
+                for views in subset_views(self.plan.geometry.views, count, self.plan.orbit.focal_spots)
+            ]
+        return self._subsets[count]
+
+    def _back_project(
+        self, subset: Subset, x: Volume | None, kind: Weighing, scale: float, out: Volume
+    ) -> None:
+        for number, batch in enumerate(subset):
+            if x is not None:
+                self.rays.project(x, batch)
+            self.rays.weigh(batch, kind, scale)
+            self.rays.back_project(batch, out, add=number > 0)
+
+    def _measure_certainty(self) -> None:
+        (everything,), plan = self.subsets(1), self.plan
+        progress("Weights", 0, 2)
+        self._back_project(everything, None, "weights", 1.0, self.kappa)
+        progress("Weights", 1, 2)
+        self._back_project(everything, None, "usable", 1.0, self.diagonal)
+        progress("Weights", 2, 2)
+        merged = np.prod(plan.binning)
+        usual = (
+            views_per_voxel(plan.orbit)
+            * np.prod(plan.domain.grid.voxel_size)
+            / np.prod(plan.orbit.pixel_at_axis)
+        )
+        prior = float(_UNSEEN * usual * plan.survey.weight), float(_UNSEEN * usual / merged)
+        self.images.certainty(self.kappa, self.kappa, self.diagonal, self._support, prior)
+
+    def majorise(self, count: int, each_subset: bool = False) -> None:
+        """D = A'WA 1, or M max_m A_m'W_m A_m 1, which bounds every one of the M subsets' curvatures."""
+        term = self.images.zeros()
+        self.images.combine(self.diagonal, (0.0, self._support))
+        for number, subset in enumerate(self.subsets(count)):
+            progress("Diagonal", number, count)
+            self._back_project(subset, self._support, "projection", count if each_subset else 1.0, term)
+            if each_subset:
+                self.images.maximum(self.diagonal, self.diagonal, term)
+            else:
+                self.images.combine(self.diagonal, (1.0, self.diagonal), (1.0, term))
+        progress("Diagonal", count, count)
+        self._support = None
+
+    def typical(self, volume: Volume) -> float:
+        """The median of a volume over the support."""
+        values = self.images.download(volume)[self.images.download(self.kappa) > 0]
+        return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
+
+    def gradient(self, x: Volume, count: int, position: int, out: Volume) -> None:
+        """out = ζ = M ∇ℓ_m(x), for the subset at this position in the order.
+
+        Scaling by M, also where the subsets differ in size, keeps their sum at the true gradient.
+        """
+        self._back_project(self.subsets(count)[position], x, "residual", count, out)
+
+    def cost(self, x: Volume) -> float:
+        misfit = 0.0
+        for batch in self.subsets(1)[0]:
+            self.rays.project(x, batch)
+            misfit += self.rays.misfit(batch)
+        return misfit + self.images.penalty_value(x, self.kappa, self.penalty)

@@ -1,0 +1,101 @@
+"""The voxels that are solved for: the returned ones, finer if need be, and a margin that is cropped away.
+
+Whatever the rays cross and the grid does not hold is smeared into the grid's rim and end slices. So the
+grid grows along z to all that the rays cross. Sideways it grows to the object's radius if that costs
+little. If not, it grows by a rim, and the rest is solved first on coarse columns and taken off the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Mask, Region
+from ..backends.interface import Domain
+from ..geometry import Geometry, Grid, Orbit
+from .region import crossed_z, reach_of
+
+_RIM = 8
+_WORTH_A_COARSE_STAGE = 1.5
+_COARSE_COLUMNS_ACROSS = 160
+_RINGS_FROM = 1.75  # Voxels over this many pixels wide ring at edges.
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """Coarse columns over the whole object, and those of them that lie outside the fine grid."""
+
+    domain: Domain
+    outside: Mask
+
+
+def choose_sampling(
+    geometry: Geometry, orbit: Orbit, grid: Grid, oversample: int | None
+) -> tuple[tuple[int, int, int], tuple[int, int]]:
+    """How many times finer to solve along (z, y, x), and how to bin (row, column) to match those voxels."""
+    pixel = np.array(orbit.pixel_at_axis)[[0, 1, 1]]
+    ratio = np.array(grid.voxel_size) / pixel
+    if geometry.rows == 1:
+        ratio[0] = 1
+    if oversample is not None:
+        return (oversample if geometry.rows > 1 else 1, oversample, oversample), (1, 1)
+    finer = np.where(ratio > _RINGS_FROM, 2, 1)
+    ratio = ratio / finer + 1e-6
+    rows, columns = np.clip(
+        [ratio[0], ratio[1:].min()], 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)
+    )
+    return (int(finer[0]), int(finer[1]), int(finer[2])), (int(rows), int(columns))
+
+
+def _within(grid: Grid, radius: float) -> Mask:
+    return grid.radii() <= radius + max(grid.voxel_size[1:])
+
+
+def _padding(grid: Grid, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels to add on each side for the grid to hold these (low, high) bounds."""
+    lacking = np.stack([grid.bounds[:, 0] - bounds[:, 0], bounds[:, 1] - grid.bounds[:, 1]]) / grid.voxel_size
+    before, after = np.maximum(np.ceil(lacking - 1e-6), 0).astype(int)
+    return before, after
+
+
+def _cylinder(geometry: Geometry, radius: float) -> np.ndarray:
+    low, high = crossed_z(geometry, radius)
+    return np.array([[low.min(), high.max()], [-radius, radius], [-radius, radius]])
+
+
+def _with_margin(
+    geometry: Geometry, grid: Grid, before: np.ndarray, after: np.ndarray, radius: float
+) -> tuple[Grid, Region]:
+    """Pad sideways as given, and along z to all that the rays then cross."""
+    wide, _ = grid.padded(before * (0, 1, 1), after * (0, 1, 1))
+    crossed = _cylinder(geometry, reach_of(wide, radius + 2 * max(grid.voxel_size[1:])))
+    if geometry.rows == 1 and grid.shape[0] == 1 and np.ptp(geometry.source[:, 2]) < grid.voxel_size[0] / 2:
+        # One row tells nothing about z: a single slice, thick enough to hold the whole fan, is exact.
+        wide, region = grid.padded(before * (0, 1, 1), after * (0, 1, 1))
+        thickness = float(np.ptp(crossed[0])) + grid.voxel_size[0]
+        return Grid(
+            wide.shape, (thickness, *wide.voxel_size[1:]), (crossed[0].mean(), *wide.center[1:])
+        ), region
+    below, above = _padding(grid, crossed)
+    return grid.padded((below[0], *before[1:]), (above[0], *after[1:]))
+
+
+def add_margin(geometry: Geometry, grid: Grid, radius: float) -> tuple[Domain, Region, Surroundings | None]:
+    """The domain to solve on, the region of it that ``grid`` fills, and what is left to a coarse stage."""
+    before, after = _padding(grid, _cylinder(geometry, radius))
+    coarser = np.maximum(np.round(2 * radius / _COARSE_COLUMNS_ACROSS / np.array(grid.voxel_size)), 2).astype(
+        int
+    )
+    coarser[0] = 1  # A coarse slice would misplace whole bundles of rays.
+    rim = np.maximum(_RIM, 2 * coarser)
+    near_before, near_after = np.minimum(before, rim), np.minimum(after, rim)
+    near_after += -(grid.shape + near_before + near_after) % coarser
+    near, region = _with_margin(geometry, grid, near_before, near_after, radius)
+    columns = _within(near, radius)
+    if np.pi * radius**2 / np.prod(grid.voxel_size[1:]) < _WORTH_A_COARSE_STAGE * columns.sum():
+        whole, region = _with_margin(geometry, grid, before, after, radius)
+        return Domain(whole, _within(whole, radius)), region, None
+    inner = Grid(tuple(near.shape // coarser), tuple(near.voxel_size * coarser), near.center)
+    coarse, held = _with_margin(geometry, inner, *_padding(inner, _cylinder(geometry, radius)), radius)
+    outside = _within(coarse, radius)
+    outside[held[1:]] = False
+    return Domain(near, columns), region, Surroundings(Domain(coarse, _within(coarse, radius)), outside)

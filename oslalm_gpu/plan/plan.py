@@ -1,0 +1,187 @@
+"""Everything that is decided before a run, from the geometry, a sample of the views and the settings."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Mask, Region
+from ..backends.interface import Device, Domain
+from ..backends.selection import choose_device, choose_model
+from ..errors import InputError
+from ..geometry import Geometry, Grid, Orbit
+from ..geometry.upright import is_upright, upright
+from ..messages import warn
+from ..penalty import Penalty
+from ..scan import ScanSource
+from ..settings import Settings
+from .margin import Surroundings, add_margin, choose_sampling
+from .region import choose_grid, needed_rays, reach_of, well_sampled_z
+from .strength import choose_penalty
+from .subsets import paper_subsets
+from .survey import Survey, survey_scan
+
+_COARSE_PASSES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    settings: Settings
+    device: Device
+    model: str
+    grid: Grid
+    """What is returned."""
+    rays: tuple[slice, slice]
+    """The views and rows of the scan that are used."""
+    binning: tuple[int, int]
+    geometry: Geometry
+    """Of those rays after binning, and upright if the model needs that."""
+    orbit: Orbit
+    survey: Survey
+    domain: Domain
+    """What is solved for."""
+    region: Region
+    """The part of the domain that is returned, after averaging blocks of ``oversampling`` voxels."""
+    oversampling: tuple[int, int, int]
+    penalty: Penalty
+    subsets: int
+    """As asked, or by the paper's rule. The fast schedule starts from it."""
+    mu_water: float | None
+    coarse: "Plan | None" = None
+    """A first stage on the prepared rays, for the part of the object in its columns ``outside``."""
+    outside: Mask | None = None
+
+    @property
+    def hu(self) -> float:
+        """1 HU in 1/mm, or the like fraction of the object's attenuation where water is unknown."""
+        return (self.mu_water or self.survey.attenuation) / 1000
+
+    def resolved_settings(self) -> dict[str, Any]:
+        """JSON values that repeat the run. Volumes that were passed as arrays are left out."""
+        settings, grid = self.settings, self.grid
+        values = {spec.name: getattr(settings, spec.name) for spec in fields(settings)}
+        for name in ("start", "support", "reference", "reference_region"):
+            values[name] = (
+                str(values[name])
+                if isinstance(values[name], str) or hasattr(values[name], "__fspath__")
+                else None
+            )
+        return values | {
+            "shape": list(grid.shape),
+            "voxel_size": list(grid.voxel_size),
+            "center": list(grid.center),
+            "beta": self.penalty.beta / settings.strength if settings.strength else settings.beta,
+            "delta": self.penalty.delta,
+            "subsets": self.subsets,
+            "mu_water": self.mu_water,
+            "device": str(self.device),
+            "threads": self.device.threads,
+            "projector": self.model,
+        }
+
+
+def choose_rays(geometry: Geometry, settings: Settings) -> tuple[Grid, tuple[slice, slice]]:
+    """The grid to return and the views and rows that it needs, from the geometry alone."""
+    orbit = Orbit.of(geometry)
+    if orbit.source_to_axis < 2 * orbit.pixel_at_axis[1] or orbit.source_to_axis == 0:
+        raise InputError(
+            "the source lies on the z axis. Give a geometry that turns about z, through the origin."
+        )
+    grid = choose_grid(orbit, settings)
+    rays = needed_rays(geometry, orbit, grid)
+    return grid, rays if settings.margin else (slice(None), slice(None))
+
+
+def make_plan(source: ScanSource, settings: Settings) -> Plan:
+    grid, rays = choose_rays(source.geometry, settings)
+    device = choose_device(settings.device, settings.threads, settings.projector)
+    model = choose_model(device, source.geometry, settings.projector)
+    geometry = source.geometry[rays]
+    orbit = Orbit.of(geometry)
+    survey = survey_scan(source, rays, orbit)
+    _check_coverage(Orbit.of(source.geometry), grid, survey, settings)
+    plain = settings.algorithm == "fbp" or not settings.margin
+    finer, binning = choose_sampling(
+        geometry, orbit, grid, settings.oversample or (None if settings.margin else 1)
+    )
+    fine = Grid(tuple(np.multiply(grid.shape, finer)), tuple(np.divide(grid.voxel_size, finer)), grid.center)
+    geometry = geometry.bin(*binning)
+    if model == "footprint" and not is_upright(geometry):
+        geometry = upright(geometry)
+    if plain:
+        columns = fine.radii() <= survey.radius + max(fine.voxel_size[1:]) if settings.margin else None
+        domain, region, surroundings = Domain(fine, columns), fine.padded(0, 0)[1], None
+    else:
+        domain, region, surroundings = add_margin(geometry, fine, survey.radius)
+    if domain.columns is not None and not domain.columns[region[1:]].any():
+        raise InputError(
+            f"the grid lies outside the scanned field of radius {survey.radius:.4g} mm; move its centre."
+        )
+    if settings.subsets and settings.subsets > geometry.views:
+        raise InputError(f"subsets is {settings.subsets}, with only {geometry.views} views; give fewer.")
+    plan = Plan(
+        settings=settings,
+        device=device,
+        model=model,
+        grid=grid,
+        rays=rays,
+        binning=binning,
+        geometry=geometry,
+        orbit=orbit,
+        survey=survey,
+        domain=domain,
+        region=region,
+        oversampling=finer,
+        penalty=choose_penalty(orbit, survey, domain.grid, settings, binning),
+        subsets=1 if settings.algorithm == "fista" else settings.subsets or paper_subsets(orbit),
+        mu_water=settings.mu_water or source.mu_water,
+    )
+    return (
+        replace(plan, coarse=_coarse_stage(plan, surroundings), outside=surroundings.outside)
+        if surroundings
+        else plan
+    )
+
+
+def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
+    grid, given = surroundings.domain.grid, plan.geometry
+    pixel = Orbit.of(given).pixel_at_axis[1]
+    binning = 1, int(np.clip(min(grid.voxel_size[1:]) / pixel, 1, max(given.columns // 32, 1)))
+    stride = max(int(given.views / max(plan.orbit.turns, 1) / (1.5 * max(grid.shape[1:]))), 1)
+    rays = slice(None, None, stride), slice(None)
+    orbit = Orbit.of(given[rays].bin(*binning))
+    settings = Settings(iterations=_COARSE_PASSES, lower=min(plan.settings.lower, 0.0))
+    survey = replace(plan.survey, noise=plan.survey.noise / (binning[1] * np.prod(plan.binning)) ** 0.5)
+    return replace(
+        plan,
+        settings=settings,
+        grid=grid,
+        rays=rays,
+        binning=binning,
+        geometry=given[rays].bin(*binning),
+        orbit=orbit,
+        domain=surroundings.domain,
+        region=grid.padded(0, 0)[1],
+        oversampling=(1, 1, 1),
+        penalty=choose_penalty(orbit, survey, grid, settings),
+        subsets=paper_subsets(orbit),
+    )
+
+
+def _check_coverage(orbit: Orbit, grid: Grid, survey: Survey, settings: Settings) -> None:
+    radius = reach_of(grid, orbit.field_radius)
+    needed = np.pi + 2 * np.arcsin(min(radius / orbit.source_to_axis, 1))
+    if orbit.arc_rad < needed - max(orbit.step_rad, np.radians(1)):
+        warn(
+            f"The scan covers {np.degrees(orbit.arc_rad):.0f}°, and this grid needs {np.degrees(needed):.0f}°. "
+            "Some edges are not measured: expect streaks and shading, the more so with fbp."
+        )
+    low, high = well_sampled_z(orbit, radius)
+    z = grid.coordinates()[0]
+    if z[0] < low - grid.voxel_size[0] or z[-1] > high + grid.voxel_size[0]:
+        warn(f"Only z from {low:.4g} to {high:.4g} mm is fully sampled. Trust the slices beyond it less.")
+    if survey.truncated:
+        warn(
+            f"The object is wider than the scanned field, whose radius is {orbit.field_radius:.4g} mm. What lies "
+            "outside it is estimated, and the values inside may have a small offset."
+        )

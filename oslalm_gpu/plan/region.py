@@ -1,0 +1,97 @@
+"""The region to return, and the rays that matter to it."""
+
+import numpy as np
+
+from ..arrays import Float64
+from ..errors import InputError
+from ..geometry import Geometry, Grid, Orbit
+from ..settings import GridSettings
+
+_SPARE_SLICES = 3  # The penalty and the cone tie a slice to about this many on each side.
+_MOST_VOXELS = 1 << 40
+
+
+def well_sampled_z(orbit: Orbit, radius: float) -> tuple[float, float]:
+    """The heights at which a disc of this radius is seen by every view of a circle, or by enough of a helix."""
+    distances = orbit.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * orbit.source_to_axis)
+    below, above = (orbit.cone_slopes[0] * distances).max(), (orbit.cone_slopes[1] * distances).min()
+    if below >= above:  # The detector lies to one side of the source's plane.
+        below, above = np.multiply(orbit.cone_slopes, orbit.source_to_axis)
+    if not orbit.helical:
+        return float(orbit.source_z.mean() + below), float(orbit.source_z.mean() + above)
+    # The feed during half a turn and the fan. At a high pitch, half of it on each side has to do.
+    needed = abs(orbit.feed_per_turn) * (0.5 + np.abs(orbit.fan_rad).max() / np.pi)
+    inset, middle = max(needed - (above - below) / 2, needed / 2), (above + below) / 2
+    low, high = orbit.source_z.min() + middle + inset, orbit.source_z.max() + middle - inset
+    return (float(low), float(high)) if low < high else (float(low + high) / 2,) * 2
+
+
+def choose_grid(orbit: Orbit, settings: GridSettings) -> Grid:
+    """What the settings leave open comes from the well-sampled cylinder.
+
+    A shape alone keeps the default voxels, unless the field is then too wide for it: see docs/settings.md.
+    """
+    radius = orbit.field_radius or orbit.source_to_axis * float(np.sin(np.abs(orbit.fan_rad).max()))
+    low, high = well_sampled_z(orbit, radius)
+    height, width = orbit.pixel_at_axis
+    size = settings.voxel_size or (height, width, width)
+    if settings.shape and not settings.voxel_size and not settings.center:
+        edge = max(2 * radius / max(settings.shape[1:]), width)
+        size = height, edge, edge
+    center = settings.center or (round((low + high) / 2, 9), 0.0, 0.0)
+    shape = settings.shape or (
+        max(int(2 * min(high - center[0], center[0] - low) / size[0] + 1e-6), 1),
+        *(max(round(2 * radius / edge), 1) for edge in size[1:]),
+    )
+    grid = Grid(shape, size, center)
+    if grid.size > _MOST_VOXELS:
+        raise InputError(
+            f"the grid {grid.shape} is too large for any machine. Give larger voxels or a smaller shape."
+        )
+    return grid
+
+
+def reach_of(grid: Grid, radius: float) -> float:
+    """How far from the axis the grid goes, within this radius."""
+    return min(float(np.hypot(*np.abs(grid.bounds[1:]).max(axis=1))), radius)
+
+
+def crossed_z(geometry: Geometry, radius: float) -> tuple[Float64, Float64]:
+    """For each view, the lowest and highest z that its rays cross within this radius of the axis."""
+    source = geometry.source
+    rays = geometry.positions([[-0.5], [geometry.rows - 0.5]], np.linspace(-0.5, geometry.columns - 0.5, 9))
+    rays = rays.reshape(geometry.views, -1, 3) - source[:, None]
+    slopes = rays[..., 2] / np.maximum(np.hypot(rays[..., 0], rays[..., 1]), 1e-30)
+    to_axis = np.hypot(source[:, :1], source[:, 1:2])
+    rises = np.hstack([slopes * np.maximum(to_axis - radius, 0), slopes * (to_axis + radius)])
+    return source[:, 2] + rises.min(axis=1), source[:, 2] + rises.max(axis=1)
+
+
+def needed_rays(geometry: Geometry, orbit: Orbit, grid: Grid) -> tuple[slice, slice]:
+    """The views and rows that cross the grid's slices or those just beside them."""
+    radius = reach_of(grid, 0.9 * orbit.source_to_axis)
+    low, high = crossed_z(geometry, radius)
+    field = orbit.source_to_axis * float(np.sin(np.abs(orbit.fan_rad).max()))
+    nearest = np.hypot(*np.maximum(np.abs(grid.center[1:]) - np.ptp(grid.bounds[1:], axis=1) / 2, 0))
+    if nearest > min(2 * field, orbit.source_to_axis) or not np.any(
+        (high > grid.bounds[0, 0]) & (low < grid.bounds[0, 1])
+    ):
+        raise InputError(
+            f"no ray meets the grid, which is centred at (z, y, x) = {grid.center}. The scan covers z from "
+            f"{low.min():.4g} to {high.max():.4g} mm, within {field:.4g} mm of the axis: move the centre there."
+        )
+    spare = _SPARE_SLICES * max(grid.voxel_size[0], orbit.pixel_at_axis[0])
+    bottom, top = grid.bounds[0] + (-spare, spare)
+    radius = min(radius, 1.25 * field)
+    views = slice(None)
+    if orbit.helical:
+        low, high = crossed_z(geometry, radius)
+        crossing = np.flatnonzero((high > bottom) & (low < top))
+        return (slice(int(crossing[0]), int(crossing[-1]) + 1) if len(crossing) else views), slice(None)
+    turn = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    rims = [(radius * np.cos(angle), radius * np.sin(angle), z) for angle in turn for z in (bottom, top)]
+    row, _ = geometry.project([rims])
+    if not np.isfinite(row).all():
+        return views, slice(None)
+    first = int(np.clip(np.floor(row.min()), 0, geometry.rows - 1))
+    return views, slice(first, int(np.clip(np.ceil(row.max()) + 1, first + 1, geometry.rows)))

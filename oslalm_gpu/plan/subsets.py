@@ -1,0 +1,38 @@
+"""How many ordered subsets a scan bears, which views they hold, and in which order they are visited."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Indices
+from ..geometry import Orbit
+
+
+def views_per_voxel(orbit: Orbit) -> float:
+    """How many views see a voxel near the axis."""
+    views = len(orbit.angles_rad)
+    return min(views, views / orbit.turns / orbit.pitch) if orbit.pitch else views
+
+
+def paper_subsets(orbit: Orbit) -> int:
+    """Nien and Fessler's limits: views / 40 on a circle; on a helix,
+    views a turn · source_to_axis / (24 · pitch · source_to_detector)."""
+    if not orbit.pitch:
+        return max(len(orbit.angles_rad) // 40, 1)
+    return max(int(views_per_voxel(orbit) * orbit.source_to_axis / (24 * orbit.source_to_detector) + 1e-6), 1)
+
+
+def bit_reversal_order(count: int) -> list[int]:
+    bits = (count - 1).bit_length()
+    return sorted(range(count), key=lambda number: f"{number:0{bits}b}"[::-1])
+
+
+def subset_views(views: int, count: int, focal_spots: int = 1) -> list[Indices]:
+    """Subset m holds the views m, m + M, …; the list is in bit-reversal order.
+
+    Where that would give a subset only some of a flying focal spot's positions, neighbours swap views in turn.
+    """
+    number, shared = np.arange(views), math.gcd(count, focal_spots)
+    turn = number // count // (focal_spots // shared)
+    member = number % count // shared * shared + (number + turn) % shared
+    return [np.flatnonzero(member == subset) for subset in bit_reversal_order(count)]

@@ -1,0 +1,124 @@
+"""The one loop that runs every solver: its passes, their records, and when to stop."""
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+
+from .errors import InputError
+from .messages import note, progress, warn
+from .result import PassRecord
+from .solvers.base import Solver
+
+MOST_PASSES = 100
+_SETTLED_HU = 1.0
+_OBJECT_FROM_HU = 100  # A tenth of water: above the noise in air, below the lungs.
+
+
+def remaining_hu(history: list[PassRecord]) -> float:
+    """An estimate of the distance from the converged image: the sum of the changes still to come."""
+    if len(history) < 3:
+        return math.inf
+    older, last = history[-2].change_hu, history[-1].change_hu
+    if last == 0:
+        return 0.0
+    ratio = min(max(last / max(older, 1e-30), 0.6), 0.9)
+    return last * ratio / (1 - ratio)
+
+
+class Run:
+    """Between passes, the solver's state and ``history`` are all there is to save."""
+
+    def __init__(self, solver: Solver, compare: Callable[[], float] | None = None) -> None:
+        """``compare`` gives the image's RMS difference from a reference, in HU."""
+        self.solver, self.plan, self._compare = solver, solver.objective.plan, compare
+        self.history: list[PassRecord] = []
+        self._before = solver.images.zeros()
+
+    @property
+    def finished(self) -> bool:
+        if (iterations := self.plan.settings.iterations) is not None:
+            return len(self.history) >= iterations
+        return remaining_hu(self.history) <= _SETTLED_HU or len(self.history) >= MOST_PASSES
+
+    def advance(self) -> PassRecord:
+        """Make one pass."""
+        solver, started, subsets = self.solver, perf_counter(), self.solver.subsets
+        solver.images.combine(self._before, (1.0, solver.image))
+        expected = self._expected_passes()
+        for position in range(subsets):
+            progress("Passes", len(self.history) + position / subsets, expected)
+            solver.step(position)
+        change = self._change_hu()
+        self._check_stable(change)
+        solver.end_pass(change)
+        record = PassRecord(
+            iteration=len(self.history) + 1,
+            seconds=perf_counter() - started + (self.history[-1].seconds if self.history else 0),
+            subsets=subsets,
+            rho=solver.rho,
+            restarts=solver.restarts,
+            change_hu=change,
+            cost=solver.objective.cost(solver.image) if self.plan.settings.record_cost else None,
+            reference_rms_hu=self._compare() if self._compare else None,
+        )
+        self.history.append(record)
+        return record
+
+    def complete(self, after_pass: Callable[[PassRecord], object] | None = None) -> None:
+        """Make passes until the run is finished, or ``after_pass`` returns True."""
+        while not self.finished:
+            record = self.advance()
+            if after_pass and after_pass(record) is True:
+                break
+        else:
+            self._report_stop()
+        progress("Passes", 1, 1)
+
+    def _expected_passes(self) -> float:
+        if (iterations := self.plan.settings.iterations) is not None:
+            return iterations
+        left = remaining_hu(self.history) / _SETTLED_HU
+        more = (
+            8 - len(self.history)
+            if math.isinf(left)
+            else math.ceil(math.log(max(left, 1.01)) / math.log(1 / 0.65))
+        )
+        return min(len(self.history) + more, MOST_PASSES)
+
+    def _change_hu(self) -> float:
+        """The RMS change inside the object, or everywhere if the returned region holds none of it."""
+        image, plan, images = self.solver.image, self.plan, self.solver.images
+        level = _OBJECT_FROM_HU * plan.survey.attenuation / 1000
+        total, count = images.squared_distance(image, self._before, plan.region, image, level)
+        if not count:
+            total, count = images.squared_distance(
+                image, self._before, plan.region, self.solver.objective.kappa, 0
+            )
+        if not math.isfinite(images.dot(image, image)):
+            return math.inf
+        return math.sqrt(total / max(count, 1)) / plan.hu
+
+    def _check_stable(self, change: float) -> None:
+        changes = [record.change_hu for record in self.history]
+        typical = self.plan.survey.attenuation / self.plan.hu
+        grown = len(changes) >= 2 and change > max(10 * min(changes), changes[0], 0.05 * typical)
+        if math.isfinite(change) and not grown:
+            return
+        settings = self.plan.settings
+        remedies = [f"lower subsets from {self.solver.subsets}"] * (self.solver.subsets > 1)
+        remedies += ["lower relaxation"] * bool(settings.relaxation) + ["raise rho"] * bool(settings.rho)
+        raise InputError(
+            f"{settings.algorithm} diverges with these settings: pass {len(changes) + 1} changed the image by "
+            f"{change:.3g} HU. To make it stable, {', or '.join(remedies or ['leave the solver at its defaults'])}."
+        )
+
+    def _report_stop(self) -> None:
+        if self.plan.settings.iterations is not None:
+            return
+        if remaining_hu(self.history) <= _SETTLED_HU:
+            note(f"The image has settled after {len(self.history)} passes.")
+        else:
+            warn(
+                f"The image still changes by {self.history[-1].change_hu:.2g} HU a pass after {MOST_PASSES} passes. "
+                "Raise the strength, lower the subsets, or ask for more iterations."
+            )

@@ -1,0 +1,57 @@
+"""What the run loop needs of a solver."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from ..backends.interface import Volume
+from ..objective import Objective
+
+
+class Solver(ABC):
+    """A state and a step. A pass is one step for each subset.
+
+    The constructor makes every allocation. Between passes, ``volumes`` and ``numbers`` are the whole state.
+    """
+
+    kept_volumes: tuple[str, ...] = ("x",)
+    kept_numbers: tuple[str, ...] = ()
+    rho: float | None = None
+
+    def __init__(self, objective: Objective, start: Volume) -> None:
+        """``start`` becomes the solver's own."""
+        self.objective, self.images, self.settings = objective, objective.images, objective.plan.settings
+        self.subsets = objective.plan.subsets
+        self.x, self.spare = start, self.images.zeros()
+        self.restarts = 0
+        self._clip(self.x, self.x, self.spare, self.spare)
+
+    @classmethod
+    def volume_count(cls, settings: Any) -> int:
+        """The volumes that it holds, the start included."""
+        return 2
+
+    def _clip(self, out: Volume, x: Volume, gradient: Volume, curvature: Volume) -> None:
+        self.images.descend(out, x, gradient, curvature, self.objective.kappa, self.objective.box)
+
+    @abstractmethod
+    def step(self, position: int) -> None:
+        """Advance by the subset at this position in the order."""
+
+    def end_pass(self, change_hu: float) -> None:  # noqa: B027
+        """Adapt to how far the pass has moved the image."""
+
+    @property
+    def image(self) -> Volume:
+        """The best estimate after a pass."""
+        return self.x
+
+    def volumes(self) -> dict[str, Volume]:
+        return {name: getattr(self, name) for name in self.kept_volumes}
+
+    def numbers(self) -> dict[str, Any]:
+        """JSON values."""
+        return {name: getattr(self, name) for name in ("subsets", "restarts", *self.kept_numbers)}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        """Take up what ``numbers`` gave. The caller fills ``volumes``."""
+        vars(self).update({name: numbers[name] for name in self.numbers()})

@@ -1,0 +1,26 @@
+"""Which solver the settings name."""
+
+from ..settings import Settings
+from .barzilai_borwein import BarzilaiBorweinLalm
+from .base import Solver
+from .baselines import Fista, Nesterov, Sqs
+from .fast import FastLalm
+from .high_memory import HighMemoryLalm
+from .lalm import Lalm
+
+_BASELINES: dict[str, type[Solver]] = {
+    "os-sqs": Sqs,
+    "os-nes05": Nesterov,
+    "os-rnes05": Nesterov,
+    "fista": Fista,
+}
+
+
+def solver_class(settings: Settings) -> type[Solver]:
+    if settings.algorithm in _BASELINES:
+        return _BASELINES[settings.algorithm]
+    if settings.potential == "tv":
+        return HighMemoryLalm
+    if settings.barzilai_borwein:
+        return BarzilaiBorweinLalm
+    return FastLalm if settings.fast else Lalm
