@@ -16,6 +16,7 @@ from .plan.plan import Plan
 from .resampling import resample_scan
 from .run import Run
 from .scan import Scan
+from .settings import VOLUME_SETTINGS
 from .solvers.choice import solver_class
 from .user_volumes import refined, returned_volume, spread_over_domain, user_volume
 
@@ -28,9 +29,7 @@ class Execution:
     def __init__(self, scan: Scan, plan: Plan, expendable: bool = False) -> None:
         """An ``expendable`` scan's arrays are overwritten where that saves a copy."""
         self.plan = plan
-        self._given = {
-            name: user_volume(plan, name) for name in ("start", "support", "reference", "reference_region")
-        }
+        self._given = {name: user_volume(plan, name) for name in VOLUME_SETTINGS}
         self._workers = Workers(plan.device.threads)
         self.scan, self._expendable = self._prepare(scan, expendable)
         self.backend: Backend = open_backend(plan.device, plan.geometry, plan.domain, plan.model)

@@ -38,8 +38,9 @@ _muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    token = _listeners.set((*_listeners.get(), listener))
+def listening(listener: Listener, *, alone: bool = False) -> Iterator[None]:
+    """``alone`` keeps what is said from those who were listening before."""
+    token = _listeners.set((listener,) if alone else (*_listeners.get(), listener))
     try:
         yield
     finally:
@@ -56,12 +57,13 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
-def note(text: str) -> None:
-    """Say what was chosen, assumed or corrected."""
+def note(text: str, *, passing: bool = False) -> None:
+    """Say what was chosen, assumed or corrected. A ``passing`` remark is shown but not kept."""
     if not _muted.get():
         _log.info("%s", text)
         for listener in _listeners.get():
-            listener.note(text)
+            if not (passing and isinstance(listener, Transcript)):
+                listener.note(text)
 
 
 def warn(text: str) -> None:

@@ -41,16 +41,21 @@ class Options:
 
     def __post_init__(self) -> None:
         for spec in fields(self):
-            value, kind = getattr(self, spec.name), self.kinds()[spec.name]
-            try:
-                value = _convert(value, kind)
-            except (TypeError, ValueError, OverflowError):
-                words = [word for part in alternatives(kind) for word in _words(part)]
-                if isinstance(value, str) and len(words) > 2:
-                    raise unknown(spec.name, value, words) from None
-                raise InputError(f"{spec.name} is {value!r:.60}; give {_describe(kind)}.") from None
-            _check_limits(spec.name, value, spec.metadata)
-            object.__setattr__(self, spec.name, value)
+            object.__setattr__(self, spec.name, self.checked(spec.name, getattr(self, spec.name)))
+
+    @classmethod
+    def checked(cls, name: str, value: Any) -> Any:
+        """One option's value in its plain type."""
+        kind = cls.kinds()[name]
+        try:
+            value = _convert(value, kind)
+        except (TypeError, ValueError, OverflowError):
+            words = [word for part in alternatives(kind) for word in _words(part)]
+            if isinstance(value, str) and len(words) > 2:
+                raise unknown(name, value, words) from None
+            raise InputError(f"{name} is {value!r:.60}; give {_describe(kind)}.") from None
+        _check_limits(name, value, cls.__dataclass_fields__[name].metadata)
+        return value
 
     @classmethod
     def kinds(cls) -> dict[str, Any]:

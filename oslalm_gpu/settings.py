@@ -9,6 +9,7 @@ from .options import Options, option
 from .penalty import Potential
 
 Algorithm = Literal["os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
+VOLUME_SETTINGS = ("start", "support", "reference", "reference_region")
 ProjectorModel = Literal["auto", "footprint", "joseph"]
 
 

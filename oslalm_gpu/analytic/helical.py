@@ -31,7 +31,10 @@ def _rebin(values: Any, pairs: Any, later: Any, column: Any, row: Any, cosines: 
             right, g = min(left + 1, columns - 1), column[wedge, i] - np.float32(left)
             a, b, c, d = (one - f) * (one - g), (one - f) * g, f * (one - g), f * g
             for r in range(rows):
-                place = min(max(row[0, wedge, i] + np.float32(r) * row[1, wedge, i], np.float32(0)), np.float32(rows - 1))
+                place = min(
+                    max(row[0, wedge, i] + np.float32(r) * row[1, wedge, i], np.float32(0)),
+                    np.float32(rows - 1),
+                )
                 n = int(place)
                 value = a * early[n, left] + b * early[n, right] + c * late[n, left] + d * late[n, right]
                 h = place - np.float32(n)

@@ -14,7 +14,7 @@ from ..geometry.upright import is_upright, upright
 from ..messages import warn
 from ..penalty import Penalty
 from ..scan import ScanSource
-from ..settings import Settings
+from ..settings import VOLUME_SETTINGS, Settings
 from .margin import Surroundings, add_margin, choose_sampling
 from .region import choose_grid, needed_rays, reach_of, well_sampled_z
 from .strength import choose_penalty
@@ -60,7 +60,7 @@ class Plan:
         """JSON values that repeat the run. Volumes that were passed as arrays are left out."""
         settings, grid = self.settings, self.grid
         values = {spec.name: getattr(settings, spec.name) for spec in fields(settings)}
-        for name in ("start", "support", "reference", "reference_region"):
+        for name in VOLUME_SETTINGS:
             values[name] = (
                 str(values[name])
                 if isinstance(values[name], str) or hasattr(values[name], "__fspath__")

@@ -1,0 +1,119 @@
+"""``oslalm info``: a scan and its plan, in words or as JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import Geometry, Grid, Orbit
+from ..messages import Transcript, listening
+from ..plan.plan import Plan, make_plan
+from ..plan.region import choose_grid, well_sampled_z
+from ..prepare.axis import axis_of
+from ..settings import Settings
+from .scans import open_with
+from .terminal import printable
+
+
+def _geometry_facts(geometry: Geometry) -> dict[str, Any]:
+    orbit, (axis_column, roll_deg) = Orbit.of(geometry), axis_of(geometry)
+    sense = -1 if orbit.angles_rad[-1] < orbit.angles_rad[0] else 1
+    return {
+        "views": geometry.views,
+        "rows": geometry.rows,
+        "columns": geometry.columns,
+        "path": "helical" if orbit.helical else "axial",
+        "detector": "curved" if geometry.curvature_radius else "flat",
+        "source_to_axis": orbit.source_to_axis,
+        "source_to_detector": orbit.source_to_detector,
+        "pixel_size": np.linalg.norm([geometry.v[0], geometry.u[0]], axis=1).tolist(),
+        "turns": orbit.turns,
+        "angle_step_deg": sense * math.degrees(orbit.step_rad),
+        "feed_per_turn": orbit.feed_per_turn,
+        "pitch": orbit.pitch,
+        "focal_spots": orbit.focal_spots,
+        "axis_column": axis_column,
+        "roll_deg": roll_deg,
+        "field_radius": orbit.field_radius,
+        "well_sampled_z": well_sampled_z(orbit, orbit.field_radius),
+    }
+
+
+def plan_facts(plan: Plan) -> dict[str, Any]:
+    return {
+        **vars(plan.grid),
+        "solved_shape": plan.domain.grid.shape,
+        "oversampling": plan.oversampling,
+        "binning": plan.binning,
+        "coarse_surroundings": plan.coarse is not None,
+        "views_used": plan.geometry.views,
+        "algorithm": plan.settings.algorithm,
+        "iterations": "until settled" if plan.settings.iterations is None else plan.settings.iterations,
+        "subsets": plan.subsets,
+        "potential": plan.penalty.potential,
+        "beta": plan.penalty.beta,
+        "delta": plan.penalty.delta,
+        "typical_attenuation": plan.survey.attenuation,
+        "line_integral_noise": plan.survey.noise,
+        "projector": plan.model,
+        "device": plan.device.description,
+    }
+
+
+def _grid_words(grid: Grid) -> str:
+    return "{} × {} × {} voxels of {:.4g} × {:.4g} × {:.4g} mm".format(*grid.shape, *grid.voxel_size)
+
+
+def plan_line(plan: Plan) -> str:
+    line = f"Returning {_grid_words(plan.grid)}"
+    if plan.settings.algorithm == "fbp":
+        return f"{line}."
+    return f"{line}; solving {_grid_words(plan.domain.grid)}, with β = {plan.penalty.beta:.3g} and δ = {plan.penalty.delta:.3g} /mm."
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return ", ".join(map(_shown, value))
+    return f"{round(value, 10) + 0:.6g}" if isinstance(value, float) else str(value)
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    for name, value in facts.items():
+        if isinstance(value, Mapping):
+            lines = [f"{key:<{max(map(len, value))}}  {_shown(item)}" for key, item in value.items()]
+        elif isinstance(value, list):
+            lines = value
+        else:
+            print(printable(f"{name}: {'unknown' if value is None else _shown(value)}"))
+            continue
+        if lines:
+            print(printable("\n  ".join([f"\n{name}:", *lines])))
+
+
+def print_info(path: Path, values: Mapping[str, Any], as_json: bool) -> None:
+    opened, settings = open_with(path, values), Settings.picked_from(values)
+    facts = {
+        "file": str(opened.path),
+        "format": opened.format,
+        "mu_water": settings.mu_water or opened.mu_water,
+        "read": opened.facts,
+        "assumed": opened.assumed,
+        "geometry": _geometry_facts(opened.geometry),
+    }
+    with listening(heard := Transcript(), alone=True):
+        try:
+            facts["plan"] = plan_facts(make_plan(opened, settings))
+        except InputError as error:
+            if "missing_images" not in opened.facts:
+                raise
+            facts["plan"] = vars(choose_grid(Orbit.of(opened.geometry), settings))
+            heard.warning(f"Only the grid can be planned: {error}")
+    facts["warnings"] = list(dict.fromkeys(heard.warnings))
+    if as_json:
+        print(json.dumps(facts, indent=2, default=str))
+    else:
+        print_facts(facts)

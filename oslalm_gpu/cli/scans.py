@@ -1,0 +1,71 @@
+"""Opening and loading a command's scan, and the commands that write scan files."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, naming
+from ..io.opened import OpenScan
+from ..io.options import ReadOptions
+from ..io.places import check_place
+from ..io.reading import finish_scan, open_scan
+from ..io.scan_file import write_scan
+from ..io.text import read_toml
+from ..messages import note
+from ..plan.plan import choose_rays
+from ..prepare.options import Corrections
+from ..scan import Scan
+from ..settings import Settings
+
+_WORTH_A_PARTIAL_READ = 0.8
+
+
+def open_with(path: Path, values: Mapping[str, Any]) -> OpenScan:
+    return open_scan(path, ReadOptions.picked_from(values), Corrections.picked_from(values))
+
+
+def load_for(opened: OpenScan, settings: Settings, corrections: Corrections) -> tuple[Scan, Settings]:
+    """Read and correct the rays that the settings' grid needs. If those are only some, the grid is fixed."""
+    with naming(opened.path):
+        grid, (views, rows) = choose_rays(opened.geometry, settings)
+    if any(map(opened.wants, ("axis_column", "roll_deg", "sense"))):
+        rows = slice(None)
+    whole, part = opened.geometry, opened.geometry[views, rows]
+    if part.views * part.rows > _WORTH_A_PARTIAL_READ * whole.views * whole.rows:
+        return finish_scan(opened, opened.read(), corrections), settings
+    note(f"The grid needs {part.views:,} of {whole.views:,} views, and {part.rows:,} of {whole.rows:,} rows.")
+    return finish_scan(opened, opened.read(views, rows), corrections), replace(settings, **vars(grid))
+
+
+def check_named_output(
+    output: Path, endings: tuple[str, ...], overwrite: bool, inputs: Iterable[Path]
+) -> None:
+    if output.suffix.lower() not in endings:
+        raise InputError(f"{output}: this command writes {endings[0]} files only; end the name so.")
+    check_place(output, overwrite, inputs)
+
+
+def _write(output: Path, scan: Scan, overwrite: bool) -> None:
+    write_scan(output, scan, overwrite)
+    views, rows, columns = scan.geometry.shape
+    note(f"Wrote {output}: {views:,} views of {rows} × {columns} pixels.")
+
+
+def convert_file(path: Path, output: Path, overwrite: bool, values: Mapping[str, Any]) -> None:
+    opened = open_with(path, values)
+    check_named_output(output, (".h5", ".hdf5"), overwrite, opened.inputs)
+    _write(output, finish_scan(opened, opened.read(), Corrections.picked_from(values)), overwrite)
+
+
+def simulate_file(config: Path, output: Path, overwrite: bool) -> None:
+    from ..simulate.scanning import simulate
+
+    tables = read_toml(config)
+    volume = tables["phantom"].get("volume") if isinstance(tables.get("phantom"), dict) else None
+    check_named_output(
+        output, (".h5", ".hdf5"), overwrite, [config, *([config.parent / str(volume)] if volume else [])]
+    )
+    with naming(config):
+        scan = simulate(tables, config.parent)
+    _write(output, scan, overwrite)

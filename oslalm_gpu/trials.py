@@ -1,0 +1,62 @@
+"""Quick reconstructions of one slice, for choosing a strength or an axis position by eye."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .geometry import Geometry, Grid, Orbit
+from .messages import Transcript, muted, progress
+from .plan.plan import make_plan
+from .plan.region import choose_grid
+from .prepare.axis import axis_of, with_axis
+from .reconstruction import carry_out
+from .result import Result
+from .scan import Scan
+from .settings import Settings
+
+_PASSES = 4  # Enough to show the look; the last few HU do not show.
+
+
+def one_slice(geometry: Geometry, settings: Settings) -> Grid:
+    """The middle slice of the grid that the settings ask for."""
+    grid = choose_grid(Orbit.of(geometry), settings)
+    return grid[grid.shape[0] // 2 : grid.shape[0] // 2 + 1]
+
+
+def _try(trials: dict[float, tuple[Scan, Settings]]) -> dict[float, Result]:
+    results = {}
+    for value, (scan, settings) in trials.items():
+        progress("Previews", len(results), len(trials))
+        with muted():
+            results[value] = carry_out(scan, make_plan(scan, settings), Transcript())
+    progress("Previews", 1, 1)
+    return results
+
+
+def strength_trials(scan: Scan, settings: Settings, strengths: Sequence[float]) -> dict[float, Result]:
+    return _try(
+        {strength: (scan, replace(settings, strength=strength, iterations=_PASSES)) for strength in strengths}
+    )
+
+
+def axis_trials(
+    scan: Scan, settings: Settings, columns: Sequence[float] | None = None
+) -> dict[float, Result]:
+    """By FBP, which shows a wrong axis most plainly. The default is five columns around the stated one."""
+    stated, _ = axis_of(scan.geometry)
+    analytic = Settings(algorithm="fbp", smoothing=0.6, mu_water=settings.mu_water, device=settings.device)
+    analytic = replace(analytic, shape=settings.shape, voxel_size=settings.voxel_size, center=settings.center)
+    return _try(
+        {
+            column: (
+                Scan(
+                    scan.line_integrals,
+                    with_axis(scan.geometry, column),
+                    scan.weights,
+                    scan.mu_water,
+                    scan.metadata,
+                ),
+                analytic,
+            )
+            for column in columns or [stated + shift for shift in (-2, -1, 0, 1, 2)]
+        }
+    )
