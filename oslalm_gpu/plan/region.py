@@ -38,9 +38,13 @@ def choose_grid(orbit: Orbit, settings: GridSettings) -> Grid:
     if settings.shape and not settings.voxel_size and not settings.center:
         edge = max(2 * radius / max(settings.shape[1:]), width)
         size = height, edge, edge
-    center = settings.center or (round((low + high) / 2, 9), 0.0, 0.0)
+    middle, level = (low + high) / 2, float(orbit.source_z.min() + orbit.source_z.max()) / 2
+    center = settings.center or (round(level if abs(middle - level) < size[0] / 4 else middle, 9), 0.0, 0.0)
+    slices = int(2 * min(high - center[0], center[0] - low) / size[0] + 1e-6)
+    if size[0] == height and not orbit.helical and slices > 2:
+        slices -= (slices - round(orbit.collimation / height)) % 2  # Slices then face rows at the axis.
     shape = settings.shape or (
-        max(int(2 * min(high - center[0], center[0] - low) / size[0] + 1e-6), 1),
+        max(slices, 1),
         *(max(round(2 * radius / edge), 1) for edge in size[1:]),
     )
     grid = Grid(shape, size, center)

@@ -33,12 +33,27 @@ def aligned(size: int, dtype: Any = np.float32, allocate: Any = np.zeros) -> Any
     return raw[start : start + size]
 
 
+def strides(nz: int, nx: int) -> tuple[int, int]:
+    """The least column and row strides that do not crowd a tile's columns into a few sets of the cache."""
+    j, i = np.divmod(np.arange(TILE), TILE_EDGE)
+    options = [
+        (nz + 1 + wider, (nx + 1) * (nz + 1 + wider) + longer)
+        for wider in (0, 16)
+        for longer in range(0, 512, 48)
+    ]
+    for column, row in options:
+        lines = np.unique((j * row + i * column) // _LINE)
+        if np.bincount(lines % 64).max() <= 3:
+            return column, row
+    return options[0]
+
+
 class Layout:
     """A volume is a flat array with z fastest, then x, then y: voxel [k, j, i] is element
 
         origin + j · row_stride + i · column_stride + k.
 
-    One element that stays 0 parts each column from the next, and a column of them each row. So every
+    Elements that stay 0 part each column from the next, and a column of them each row. So every
     voxel's 26 neighbours lie at fixed offsets, and a sweep needs no test for the grid's faces.
     """
 
@@ -46,8 +61,7 @@ class Layout:
         self.shape = nz, ny, nx = domain.grid.shape
         self.columns = np.ones((ny, nx), bool) if domain.columns is None else domain.columns
         self.slices = domain.slices or (0, nz)
-        self.column_stride = nz + 1
-        self.row_stride = (nx + 1) * self.column_stride
+        self.column_stride, self.row_stride = strides(nz, nx)
         self.origin = round_up(self.row_stride + self.column_stride + 1, _LINE)
         self.size = 2 * self.origin + ny * self.row_stride
         self.spans = self._spans()
