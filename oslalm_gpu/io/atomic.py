@@ -31,7 +31,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         number = getattr(error, "errno", None)
         cause = os.strerror(number) if number else " ".join(str(error).split())[:160]
         raise RunError(
-            f"{path}: could not be written ({cause}). Any earlier file is whole; make room or write elsewhere."
+            f"{path}: could not be written ({cause}). Any earlier file is whole; make room and retry."
         ) from error
     finally:
         _remove(temporary)

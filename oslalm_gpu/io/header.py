@@ -29,3 +29,13 @@ class Header:
     metadata: dict[str, Any] = field(default_factory=dict)
     inputs: list[Path] = field(default_factory=list)
     """Other files that were read."""
+
+    def state(self, **values: Any) -> None:
+        """Record the values that are not None."""
+        self.stated |= {key: value for key, value in values.items() if value is not None}
+
+    def leave_to_data(self, vendor: str) -> None:
+        """For a format whose signs nobody has confirmed."""
+        self.state(axis_column="auto", sense="auto")
+        self.assumed["axis_column"] = f"{vendor}'s axis offset is not used: the axis is found from the data."
+        self.assumed["sense"] = f"{vendor}'s sense of rotation is unconfirmed: it is settled from the data."

@@ -85,6 +85,8 @@ def picture_array(path: Path) -> Iterator[Any]:
     with parsing(path, "an image"):
         with _picture(path) as picture:
             check_size(1, picture.height, picture.width)
+            if picture.mode.startswith(("RGB", "LA")) and ";16" in str(picture.tile):
+                raise InputError("16-bit colour would lose its low byte. Save the images as grey values.")
             values = _grey(np.asarray(picture.convert("RGB") if picture.mode == "P" else picture))
         yield values
 

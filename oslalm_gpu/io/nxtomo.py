@@ -127,6 +127,4 @@ def _check_still(entry: h5py.Group, views: Indices, count: int) -> None:
         if name in entry and entry[name].size == count:
             travel = float(np.ptp(hdf5.lengths_mm(entry, name, "mm")[views]))
             if travel > 1e-3:
-                warn(
-                    f"{name} moves by {travel:.3g} mm, which is not applied. For a helix, give --feed-per-turn."
-                )
+                warn(f"{name} moves by {travel:.3g} mm, which is ignored. For a helix, give --feed-per-turn.")

@@ -21,7 +21,7 @@ from .options import ReadOptions
 from .series import first_gap
 from .stacks import existing_files, find_files, open_stack, split_name
 from .stated_geometry import (
-    PARALLEL_WIDTHS,
+    PARALLEL_NOTE,
     closes_turn,
     from_numbers,
     merged,
@@ -60,7 +60,12 @@ class OpenScan:
         views = np.arange(geometry.views)[options.view_slice()]
         if not len(views):
             raise InputError(f"views is {options.views!r}, which keeps none of {geometry.views:,}. Widen it.")
-        self._crop = self._kept("crop_rows", geometry.rows), self._kept("crop_columns", geometry.columns)
+        crop = self._kept("crop_rows", geometry.rows), self._kept("crop_columns", geometry.columns)
+        # Cropping first saves time, but may cut away the air that an automatic flat is taken from.
+        whole = slice(None), slice(None)
+        self._crop, self._late_crop = (
+            (whole, crop) if self.wants("flat") and self.stated["values"] == "counts" else (crop, whole)
+        )
         self._stored_shape = frames.shape
         self._frames = frames.selected(views).cropped(*self._crop)
         self._weights = header.weights and self._fitted("weights", header.weights).selected(views)
@@ -68,7 +73,7 @@ class OpenScan:
             key: self._fitted(key, field) if isinstance(field, Frames) else field
             for key, field in fields.items()
         }
-        self._unbinned = geometry[views, *self._crop]
+        self._unbinned = geometry[views, *crop]
         self._bin = tuple(int(factor) for factor in np.broadcast_to(options.bin or 1, 2))
         if geometry.rows == 1 and isinstance(options.bin, int):
             self._bin = (1, options.bin)
@@ -152,10 +157,14 @@ class OpenScan:
         if header.refine:
             geometry = header.refine(geometry)
         if self.stated.get("beam") == "parallel":
-            self.assumed.append(f"The parallel beam is a source {PARALLEL_WIDTHS} detector widths away.")
+            self.assumed.append(PARALLEL_NOTE)
         if "axis_column" not in self.stated:
             self.assumed.append(
                 "No axis_column is given: the axis is taken to be in the middle of the images."
+            )
+        if np.ptp(angles) > 540 and not np.ptp(geometry.source[:, 2]) and "feed_per_turn" not in self.stated:
+            self.assumed.append(
+                "The views span several turns at one height. For a helix, give feed_per_turn."
             )
         height = np.linalg.norm(geometry.v[0])
         if closes_turn(angles) and abs(geometry.source[-1, 2] - geometry.source[0, 2]) < 0.01 * height:
@@ -181,7 +190,7 @@ class OpenScan:
                 return float(f"{value:.10g}")
             return str(value) if isinstance(value, Path) else value
 
-        facts = {"stored_shape": self._stored_shape, "stored_type": self._frames.dtype.name}
+        facts: dict[str, Any] = {"stored_shape": self._stored_shape, "stored_type": self._frames.dtype.name}
         facts |= self.stated | header.facts
         if self._absent:
             facts["missing_images"] = len(self._absent)
@@ -229,12 +238,13 @@ class OpenScan:
         with ExitStack() as stack:
             read = stack.enter_context(self._frames.opened())
             read_weights = self._weights and stack.enter_context(self._weights.opened())
-            for part in chunks(len(views), self._unbinned.rows * self._unbinned.columns, _CHUNK_SAMPLES):
+            for part in chunks(len(views), self._stored_shape[1] * self._stored_shape[2], _CHUNK_SAMPLES):
                 progress("Reading", part.start, len(views))
                 y, w = read(views[part]), read_weights(views[part]) if read_weights else None
                 if converter:
                     y, counted = converter.convert(y)
                     w = counted if w is None else np.where(counted > 0, w, 0)
+                    y, w = y[:, *self._late_crop], w[:, *self._late_crop]
                 else:
                     unusable += int(np.count_nonzero(~np.isfinite(y)))
                 with muted():

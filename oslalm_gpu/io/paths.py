@@ -49,7 +49,7 @@ def _children(folder: Path, part: str) -> list[Path]:
 
 
 def relative_to_file(file: Path, written: str) -> Path:
-    """A path written in a file. One from a Windows drive is looked for beside the file, longest tail first."""
+    """A path written in a file. The tail of one from a Windows drive is looked for beside the file."""
     windows = PureWindowsPath(written)
     if windows.drive and not Path(written).is_absolute():
         tails = (file.parent.joinpath(*windows.parts[start:]) for start in range(1, len(windows.parts)))

@@ -10,12 +10,40 @@ from ..arrays import Float64
 from ..errors import InputError
 from ..geometry import Grid
 
+IDENTIFIERS = (
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyInstanceUID",
+    "StudyID",
+    "StudyDate",
+    "StudyTime",
+    "AccessionNumber",
+)
+"""The DICOM attributes that pass from a scan to its volume on request."""
+
+_TOWARD_HEAD = {"HF": (0, 0, 1), "FF": (0, 0, -1)}
+_FLOORWARD = {"S": (1, 1), "P": (1, -1), "DL": (0, 1), "DR": (0, -1)}
+
 
 class Placed(NamedTuple):
     """A volume whose x grows to the patient's left, y to the back and z to the head (LPS)."""
 
     volume: NDArray[Any]
     grid: Grid
+
+
+def patient_matrix(position: str) -> Float64 | None:
+    """``to_lps`` for a DICOM PatientPosition, where our y points to the floor and z into the gantry."""
+    if position[:2] not in _TOWARD_HEAD or position[2:] not in _FLOORWARD:
+        return None
+    matrix = np.zeros((3, 3))
+    axis, sign = _FLOORWARD[position[2:]]
+    matrix[2], matrix[axis, 1] = _TOWARD_HEAD[position[:2]], sign
+    other = 1 - axis
+    matrix[other] = np.cross(matrix[(other + 1) % 3], matrix[(other + 2) % 3])
+    return matrix
 
 
 def to_lps(metadata: Mapping[str, Any]) -> Float64:

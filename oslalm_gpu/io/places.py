@@ -11,6 +11,10 @@ from ..errors import InputError, naming
 SLICE_NAME = "slice-{:05}.dcm"
 
 
+def is_our_slice(path: Path) -> bool:
+    return bool(re.fullmatch(r"slice-\d{5,}\.dcm", path.name))
+
+
 def check_place(path: str | os.PathLike[str], overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse an output of any kind that exists, is an input, or cannot be made."""
     path = Path(path)
@@ -31,8 +35,7 @@ def _check_replaceable(path: Path, overwrite: bool, inputs: Iterable[Path]) -> N
         if any(place.exists() and path.samefile(place) for place in (source, source.parent)):
             raise InputError("this is an input of the run. Choose another name for the output.")
     if path.is_dir():
-        names = (entry.name for entry in path.iterdir())
-        if path.suffix.lower() != ".dcm" or not all(re.fullmatch(r"slice-\d+\.dcm", name) for name in names):
+        if path.suffix.lower() != ".dcm" or not all(map(is_our_slice, path.iterdir())):
             raise InputError(
                 "this is a folder with other contents, and is never replaced. Choose another name."
             )

@@ -10,6 +10,7 @@ from . import hdf5
 from .failures import parsing
 from .images import PICTURE_ENDINGS, TIFF_ENDINGS
 from .paths import listing
+from .places import is_our_slice
 from .stacks import ARRAY_ENDINGS, HDF5_ENDINGS
 from .text import decode
 
@@ -88,15 +89,15 @@ def _in_folder(folder: Path) -> tuple[str, Path]:
 
 
 def _scans_in(folder: Path) -> list[tuple[str, Path]]:
-    """A description goes before a scanner's header, and that before files which may have been made from it."""
+    """A description goes before a scanner's header, and that before files made from it."""
     files = [path for path in listing(folder) if path.is_file()]
     headers = [(kind, path) for path in files if (kind := _text_format(path))]
     if headers:
         return [(kind, path) for kind, path in headers if kind == "description"] or headers
     others = (*ARRAY_ENDINGS, *_TEXT_FORMATS)
-    if any(is_dicom(path) for path in [path for path in files if path.suffix.lower() not in others][:20]):
-        if folder.suffix.lower() != ".dcm" or not files[0].name.startswith("slice-"):
-            return [("ctpd", folder)]
+    unknown = [path for path in files if path.suffix.lower() not in others and not is_our_slice(path)]
+    if any(map(is_dicom, unknown[:20])):
+        return [("ctpd", folder)]
     stored = [(_hdf5_format(path), path) for path in files if path.suffix.lower() in HDF5_ENDINGS]
     if scans := [(kind, path) for kind, path in stored if kind not in ("volume", "images")]:
         return scans

@@ -17,7 +17,7 @@ from .options import GeometryOptions
 from .stacks import ARRAY_ENDINGS, array_access, existing_files, split_name
 
 PARALLEL_WIDTHS = 1000
-"""A parallel beam is a cone whose source is this many detector widths away."""
+PARALLEL_NOTE = f"A source {PARALLEL_WIDTHS} detector widths away stands in for the parallel beam."
 _VECTORS = ("source", "detector", "u", "v")
 
 
@@ -87,7 +87,10 @@ def from_numbers(stated: Mapping[str, Any], angles: Float64, rows: int, columns:
         if not np.max(sizes) <= LONGEST_MM or (key in lengths and np.min(sizes) < 1 / LONGEST_MM):
             raise InputError(f"{key} is {known[key]}, which is absurd. Lengths are in mm.")
     keys = (*lengths, "detector", "axis_column", "center_row", "roll_deg")
-    axial = {key: known[key] for key in keys if key in known} | {"rows": rows, "columns": columns}
+    axial: dict[str, Any] = {key: known[key] for key in keys if key in known} | {
+        "rows": rows,
+        "columns": columns,
+    }
     if known.get("feed_per_turn"):
         return Geometry.helical(angles_deg=angles, feed_per_turn=known["feed_per_turn"], **axial)
     return Geometry.axial(angles_deg=angles, **axial)
