@@ -8,7 +8,16 @@ from typing import Any
 
 _HOMES = {
     "Corrections": "options",
+    "axis_of": "axis",
+    "convert_counts": "counts",
     "correct": "pipeline",
+    "correct_beam_hardening": "hardening",
+    "estimate_axis": "calibration",
+    "fill_gaps": "gaps",
+    "mask_outliers": "outliers",
+    "remove_drift": "air",
+    "remove_rings": "stripes",
+    "with_axis": "axis",
 }
 __all__ = sorted(_HOMES)
 

@@ -61,7 +61,13 @@ def estimate_drift(tiles: Float32) -> Float64 | None:
     size, error = np.sqrt(finite_mean(np.stack([drift, disagreement]) ** 2, axis=1))
     if not size > max(_LEAST_DRIFT, 1.5 * error):
         return None
-    return np.nan_to_num(drift) + np.median(level[air])
+    drift = np.nan_to_num(drift)
+    # A faint object that swings out over the edges darkens them, but not the view as a whole.
+    whole = np.nan_to_num(finite_mean(tiles - finite_mean(tiles, axis=0), axis=(1, 2)))
+    share = whole @ drift / (drift @ drift)
+    if share < 0.5 and np.std(whole - share * drift) < size:
+        return None
+    return drift + np.median(level[air])
 
 
 def remove_drift(scan: Scan) -> bool:

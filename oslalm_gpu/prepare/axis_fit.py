@@ -16,7 +16,7 @@ _FINEST_BLUR = 1.5
 _LEAST_OVERLAP = 0.06
 """The share of the detector's width that both sides of the axis must have in common."""
 _BLOCKS = 6
-"""Directions, heights and fan angles are each cut into this many blocks, whose errors count as independent."""
+"""Directions, heights and fan angles are cut into blocks, whose errors count as independent."""
 
 
 @dataclass(frozen=True)
@@ -70,25 +70,44 @@ def search(sketch: Sketch, geometry: Geometry, blur: float | None = None) -> Mat
     return min(matches, key=lambda match: match.mismatch)
 
 
-def refine(sketch: Sketch, geometry: Geometry, blur: float, *, axis: bool, roll: bool) -> AxisFit:
-    """Fit the values that are set free, from this blur down to the finest that the data bear."""
-    fit = _descend(sketch, geometry, blur, axis, roll)
+def refine(sketch: Sketch, geometry: Geometry, blur: float, *, roll: bool) -> AxisFit:
+    """Fit the axis column, and the roll if asked, from this blur down to the finest that the data bear."""
+    fit = _descend(sketch, geometry, blur, roll)
     # Sharp edges are less misled than broad shapes by scatter and by an uneven beam.
     while (blur := blur / 3) >= _FINEST_BLUR:
-        finer = _descend(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg), blur, axis, roll)
+        finer = _descend(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg), blur, roll)
         if finer.mismatch > 0.5 or finer.axis_error > 2 * fit.axis_error:
             break
         fit = finer
     return fit
 
 
-def _descend(sketch: Sketch, geometry: Geometry, blur: float, axis: bool, roll: bool) -> AxisFit:
+def contradicts(sketch: Sketch, stated: Geometry, found: Geometry, blur: float) -> bool:
+    """Whether opposite rays differ clearly more as stated than as found, and not for mere lack of detail."""
+    differences = []
+    for geometry in (stated, found):
+        sides = _facing(rays := OppositeRays(sketch, geometry))
+        difference = np.diff(sides[0] - sides[1])
+        usable = np.isfinite(difference)
+        differences.append(np.mean(_blurred(difference, blur, rays)[usable] ** 2) if usable.any() else np.nan)
+    return bool(differences[0] > 1.2 * differences[1])
+
+
+def _facing(rays: OppositeRays) -> Float32:
+    """(side, direction, height, fan angle): opposite rays have one index, and NaN unless both exist."""
+    half = max(1, int(min(-rays.orbit.fan_rad[0], rays.orbit.fan_rad[1]) / rays.fan_step))
+    first, second = rays.sample(rays.directions(2 * half), np.arange(-half, half + 1) * rays.fan_step)
+    sides = np.stack([first, second[..., ::-1]])
+    sides[:, np.isnan(sides).any(axis=0)] = np.nan
+    return sides
+
+
+def _descend(sketch: Sketch, geometry: Geometry, blur: float, roll: bool) -> AxisFit:
     """Gauss-Newton steps from the geometry's own values."""
     fit = AxisFit(*axis_of(geometry))
-    free = np.array([axis, roll and sketch.values.shape[1] >= 4])
     for _ in range(12):
         rays = OppositeRays(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg))
-        step, error, mismatch = _step(rays, blur, free)
+        step, error, mismatch = _step(rays, blur, roll and sketch.shows_roll)
         if not np.isfinite(step).all():
             return AxisFit(*axis_of(geometry), mismatch=mismatch)
         # The step is in the sketch's columns: at the central row, and gained over the detector's height.
@@ -108,18 +127,16 @@ def _descend(sketch: Sketch, geometry: Geometry, blur: float, axis: bool, roll: 
     return AxisFit(fit.axis_column, fit.roll_deg, mismatch=fit.mismatch)
 
 
-def _step(rays: OppositeRays, blur: float, free: np.ndarray) -> tuple[Float64, Float64, float]:
+def _step(rays: OppositeRays, blur: float, roll: bool) -> tuple[Float64, Float64, float]:
     """The step in (shift, tilt), its standard errors, and the mismatch before it."""
-    half = int(min(-rays.orbit.fan_rad[0], rays.orbit.fan_rad[1]) / rays.fan_step)
+    sides = _facing(rays)
+    half = sides.shape[-1] // 2
     failed = np.full(2, np.nan), np.full(2, np.inf), 1.0
-    if half < 3 or not len(directions := rays.directions(2 * half)):
+    if half < 3 or not sides.size:
         return failed
-    offsets = np.arange(-half, half + 1, dtype=np.float32)
-    first, second = rays.sample(directions, offsets.astype(float) * rays.fan_step)
-    sides = np.stack([first, second[..., ::-1]])
-    sides[:, np.isnan(sides).any(axis=0)] = np.nan
+    directions, offsets = rays.directions(2 * half), np.arange(-half, half + 1, dtype=np.float32)
     motions = [np.gradient(sides, axis=-1)]
-    if free[1]:
+    if roll:
         heights = (rays.heights / rays.orbit.collimation).astype(np.float32)[:, None]
         lever = offsets * np.float32(rays.orbit.pixel_at_axis[1] ** 2 / rays.orbit.pixel_at_axis[0])
         motions.append(
@@ -128,14 +145,12 @@ def _step(rays: OppositeRays, blur: float, free: np.ndarray) -> tuple[Float64, F
     slopes = np.diff(np.stack([sides, *motions]))
     usable = np.isfinite(slopes).all(axis=(0, 1))
     slopes = _blurred(np.where(usable, slopes, np.float32(0)), blur, rays)
-    (a, b), motion = slopes[0], slopes[1:][free[: len(motions)]]
+    (a, b), motion = slopes[0], slopes[1:]
     residual, energy = b - a, float(np.sum(a * a + b * b, dtype=float))
     if energy < 1e-12:
         return failed
     mismatch = float(np.sum(residual**2, dtype=float)) / energy
     step, error = np.zeros(2), np.full(2, np.inf)
-    if not free.any():
-        return step, error, mismatch
     # Cauchy weights, on the scale of the residuals where there is something to see.
     interest = (a + b) ** 2
     weight = 1 / (1 + residual**2 / np.float32(4 * np.sum(interest * residual**2) / interest.sum() + 1e-20))
@@ -155,7 +170,7 @@ def _step(rays: OppositeRays, blur: float, free: np.ndarray) -> tuple[Float64, F
         count = min(span, pull.shape[axis], _BLOCKS * (3 if axis == 3 else 1))
         pull = np.add.reduceat(pull, np.arange(count) * pull.shape[axis] // count, axis=axis)
     votes = np.linalg.solve(curvature, pull.reshape(len(pull), -1))
-    step[free], error[free] = votes.sum(axis=1), np.sqrt((votes**2).sum(axis=1))
+    step[: len(votes)], error[: len(votes)] = votes.sum(axis=1), np.sqrt((votes**2).sum(axis=1))
     return step, error, mismatch
 
 

@@ -8,13 +8,12 @@ from ..geometry import Geometry
 from ..messages import note, warn
 from ..scan import Scan
 from .axis import axis_of, with_axis, with_opposite_sense
-from .axis_fit import AxisFit, Match, refine, search
+from .axis_fit import Match, contradicts, refine, search
 from .opposite_rays import Sketch
 
-_PAIRS_TO_FIT, _PAIRS_TO_CHECK = 120_000, 25_000
-_WORST_MISMATCH = 0.5
-_WORST_ERROR = 0.5
-"""In pixels, as a standard error."""
+_WORST_MISMATCH, _ROUGH_MISMATCH = 0.5, 0.25
+_LEAST_ERROR, _WORST_ERROR = 0.03, 0.5
+"""Standard errors in pixels: what sampling alone leaves, and the most that is trusted."""
 _TOLERANCE = 1.0
 """How many pixels a stated axis may be off without a warning."""
 
@@ -35,8 +34,8 @@ class AxisEstimate:
 
 def estimate_axis(scan: Scan, *, roll: bool = True) -> AxisEstimate:
     """Find the axis column, and the roll unless ``roll`` is false, by comparing opposite rays."""
-    sketch = Sketch.of(scan, _PAIRS_TO_FIT)
-    return _estimate(sketch, scan.geometry, search(sketch, scan.geometry), axis=True, roll=roll)
+    sketch = Sketch.of(scan)
+    return _estimate(sketch, scan.geometry, search(sketch, scan.geometry), roll)
 
 
 def calibrate(scan: Scan, *, axis: bool, roll: bool, sense: bool, check: bool) -> Geometry:
@@ -45,7 +44,7 @@ def calibrate(scan: Scan, *, axis: bool, roll: bool, sense: bool, check: bool) -
     wanted = axis or roll or sense
     if not (wanted or check):
         return geometry
-    sketch = Sketch.of(scan, _PAIRS_TO_FIT if wanted else _PAIRS_TO_CHECK)
+    sketch = Sketch.of(scan, quick=not wanted)
     match = search(sketch, geometry)
     if sense or check:
         opposite = with_opposite_sense(geometry)
@@ -69,70 +68,47 @@ def _settle_axis(
     sketch: Sketch, geometry: Geometry, match: Match | None, axis: bool, roll: bool, check: bool
 ) -> Geometry:
     # Both are fitted even if one is given, so that an error in that one does not leak into the other.
-    estimate = _estimate(sketch, geometry, match, axis=True, roll=True)
-    if estimate.doubt or not _roll_is_known(estimate, geometry):
-        estimate = _estimate(sketch, geometry, match, axis=True, roll=False)
-    column, roll_deg = axis_of(geometry)
-    measured = estimate.mismatch < _WORST_MISMATCH and np.isfinite(estimate.axis_error)
-    found_column = found_roll = None
-
+    estimate = _estimate(sketch, geometry, match, roll=True)
+    if check and match and estimate.mismatch < _ROUGH_MISMATCH:
+        found = with_axis(geometry, estimate.axis_column, estimate.roll_deg)
+        complaints = _complaints(estimate, geometry, axis=not axis, roll=not roll)
+        if complaints and contradicts(sketch, geometry, found, match.blur):
+            for complaint in complaints:
+                warn(complaint)
     if axis:
-        found_column = estimate.axis_column if measured else None
-        if estimate.doubt:
-            warn(
-                f"The axis column, taken as {estimate.axis_column if measured else column:.2f}, cannot be "
-                f"trusted: {estimate.doubt}. Compare positions with `oslalm preview`, and give axis_column."
-            )
-        else:
-            note(
-                f"Found the axis at column {estimate.axis_column:.2f} ± {max(estimate.axis_error, 0.01):.2f}."
-            )
-    elif check and measured and abs(estimate.axis_column - column) > _TOLERANCE + 4 * estimate.axis_error:
-        warn(
-            f"The data put the axis at column {estimate.axis_column:.2f}, not at the stated {column:.2f}. "
-            'Correct axis_column, or set it to "auto".'
-        )
-
-    known = not estimate.doubt and _roll_is_known(estimate, geometry)
-    if roll and known:
-        found_roll = estimate.roll_deg
-        note(f"Found a detector roll of {found_roll:.3f}° ± {max(estimate.roll_error_deg, 0.001):.3f}°.")
-    elif roll:
-        cause = estimate.doubt or "too few rows show the object"
-        warn(
-            f"The roll cannot be found, and stays {roll_deg + 0:.3f}°: {cause}. Give roll_deg if it is known."
-        )
-    elif check and known:
-        excess = abs(estimate.roll_deg - roll_deg) - 4 * estimate.roll_error_deg
-        if excess * _pixels_per_degree(geometry) > _TOLERANCE:
-            warn(
-                f"The data show a detector roll of {estimate.roll_deg:.2f}°, not the stated "
-                f'{roll_deg:z.2f}°. Correct roll_deg, or set it to "auto".'
-            )
-    if found_column is None and found_roll is None:
-        return geometry
-    return with_axis(geometry, found_column, found_roll)
+        _report_axis(estimate)
+        geometry = with_axis(geometry, axis_column=estimate.axis_column)
+    if roll and _report_roll(estimate, geometry):
+        geometry = with_axis(geometry, roll_deg=estimate.roll_deg)
+    return geometry
 
 
-def _estimate(
-    sketch: Sketch, geometry: Geometry, match: Match | None, *, axis: bool, roll: bool
-) -> AxisEstimate:
-    doubt = None
+def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: bool) -> AxisEstimate:
+    column, roll_deg = axis_of(geometry)
     if match is None:
-        fit = AxisFit(*axis_of(geometry))
-        doubt = "no ray has an opposite, which takes 180° or more, and in a helix a pitch under 2"
-    else:
-        fit = refine(sketch, with_axis(geometry, match.axis_column), match.blur, axis=axis, roll=roll)
-        if fit.mismatch >= _WORST_MISMATCH or not np.isfinite(fit.axis_error):
-            doubt = (
-                "opposite rays agree at no position; the angles or distances may be wrong, or the part "
-                "of the object that is seen from both sides may show no detail"
-            )
-        elif fit.axis_error > _WORST_ERROR:
-            doubt = f"it is uncertain by {fit.axis_error:.1f} pixels, for lack of views or of detail"
-    return AxisEstimate(
-        fit.axis_column, fit.roll_deg, fit.axis_error, fit.roll_error_deg, fit.mismatch, doubt
-    )
+        lack = "opposite rays are lacking; they take 180°, 12 views a turn, and in a helix a pitch under 2"
+        return AxisEstimate(column, roll_deg, np.inf, np.inf, 1.0, lack)
+    start = with_axis(geometry, match.axis_column)
+    fit = refine(sketch, start, match.blur, roll=roll)
+    roll_error = np.hypot(fit.roll_error_deg, _LEAST_ERROR / _pixels_per_degree(geometry))
+    # A roll also lifts one end of each row, which counts on a detector that is wider than high.
+    if not roll_error * max(_pixels_per_degree(geometry), np.radians(geometry.columns / 2)) < _WORST_ERROR:
+        roll_error = np.inf
+        if roll and sketch.shows_roll:
+            fit = refine(sketch, start, match.blur, roll=False)
+    mismatch, doubt = min(fit.mismatch, match.mismatch), None
+    if mismatch > _WORST_MISMATCH:
+        discord = (
+            "opposite rays agree at no position; the angles or distances may be wrong, or the part "
+            "of the object that is seen from both sides may show no detail"
+        )
+        return AxisEstimate(column, roll_deg, np.inf, np.inf, mismatch, discord)
+    if mismatch > _ROUGH_MISMATCH:
+        doubt = "opposite rays agree only roughly; the object may have moved, or be lost in noise"
+    elif fit.axis_error > _WORST_ERROR:
+        doubt = "the views or the details are too few to fix it to half a pixel"
+    axis_error = float(np.hypot(fit.axis_error, _LEAST_ERROR))
+    return AxisEstimate(fit.axis_column, fit.roll_deg, axis_error, float(roll_error), mismatch, doubt)
 
 
 def _pixels_per_degree(geometry: Geometry) -> float:
@@ -141,8 +117,41 @@ def _pixels_per_degree(geometry: Geometry) -> float:
     return float(np.radians(1) * aspect * geometry.rows / 2)
 
 
-def _roll_is_known(estimate: AxisEstimate, geometry: Geometry) -> bool:
-    return estimate.roll_error_deg < min(0.15, _WORST_ERROR / _pixels_per_degree(geometry))
+def _complaints(estimate: AxisEstimate, geometry: Geometry, axis: bool, roll: bool) -> list[str]:
+    column, roll_deg = axis_of(geometry)
+    complaints = []
+    if axis and abs(estimate.axis_column - column) - 4 * estimate.axis_error > _TOLERANCE:
+        complaints.append(
+            f"The data put the axis at column {estimate.axis_column:.2f}, not at the stated {column:.2f}. "
+            'Correct axis_column, or set it to "auto".'
+        )
+    excess = abs(estimate.roll_deg - roll_deg) - 3 * estimate.roll_error_deg
+    if roll and excess * _pixels_per_degree(geometry) > _TOLERANCE:
+        complaints.append(
+            f"The data show a detector roll of {estimate.roll_deg:.2f}°, not the stated {roll_deg:z.2f}°. "
+            'Correct roll_deg, or set it to "auto".'
+        )
+    return complaints
+
+
+def _report_axis(estimate: AxisEstimate) -> None:
+    if estimate.doubt:
+        warn(
+            f"The axis column, taken as {estimate.axis_column:.2f}, cannot be trusted: {estimate.doubt}. "
+            "Compare positions with `oslalm preview`, and give axis_column."
+        )
+    else:
+        note(f"Found the axis at column {estimate.axis_column:.2f} ± {estimate.axis_error:.2f}.")
+
+
+def _report_roll(estimate: AxisEstimate, geometry: Geometry) -> bool:
+    """Returns whether the roll was found."""
+    if estimate.doubt or np.isinf(estimate.roll_error_deg):
+        cause = estimate.doubt or "it takes more rows that show the object, or more views"
+        warn(f"The roll cannot be found, and stays {axis_of(geometry)[1]:z.3f}°: {cause}. Give roll_deg.")
+        return False
+    note(f"Found a detector roll of {estimate.roll_deg:z.3f}° ± {estimate.roll_error_deg:.3f}°.")
+    return True
 
 
 def _sense_verdict(

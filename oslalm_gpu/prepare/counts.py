@@ -17,7 +17,7 @@ _FEW_COUNTS = 5.0
 
 
 def convert_counts(counts: Any, flat: Any, dark: Any = None, **corrections: Any) -> tuple[Float32, Float32]:
-    """The line integrals log((flat − dark) / (counts − dark)) of (view, row, column) counts, and their weights.
+    """Line integrals log((flat − dark) / (counts − dark)) and weights, from (view, row, column) counts.
 
     ``flat`` and ``dark`` are numbers or (row, column) frames; ``flat="auto"`` takes each view's level from
     the air beside the object. The keywords are ``saturation``, ``electronic_noise`` and ``fix_starvation``.
@@ -73,7 +73,7 @@ class CountConverter:
         lowest, highest = signal.min(), signal.max()
         unusable = None
         if not (lowest > 0 and highest < np.inf and air.min() > 0 and air.max() < np.inf):
-            unusable = ~((signal > 0) & (signal < np.inf) & (air > 0) & (air < np.inf))
+            unusable = ~((signal > 0) & (signal < np.inf) & ((air > 0) & (air < np.inf)))
             self._tally["unusable"] += np.count_nonzero(unusable)
         if self._saturation and not counts.max() < self._saturation:
             saturated = self._saturated(counts, air + dark, unusable)
@@ -104,13 +104,16 @@ class CountConverter:
         return saturated
 
     def _relieve_starvation(self, signal: Float32, air: Float32, unusable: Mask | None) -> None:
-        """Replace starved counts by the mean of 3 × 3, before the logarithm. Zeros count, or it would be high."""
-        finite = np.isfinite(signal)
-        mean = _sum_around(np.where(finite, signal, np.float32(0))) / _sum_around(finite.astype(np.float32))
+        """Replace starved counts by the mean of 3 × 3. Zeros count towards it, or it would be high."""
         # A low flat field means scaled images, whose small values are no few photons.
-        starved = (mean < self._few) & (air >= 40 * self._few)
+        starved = (signal < 4 * self._few) & (air >= 40 * self._few)
         if unusable is not None:
             starved &= ~unusable
+        if not starved.any():
+            return
+        finite = np.isfinite(signal)
+        mean = _sum_around(np.where(finite, signal, np.float32(0))) / _sum_around(finite.astype(np.float32))
+        starved &= mean < self._few
         signal[starved] = np.maximum(mean[starved], max(0.1, self._noise / 3))
         self._tally["starved"] += np.count_nonzero(starved)
 
@@ -125,20 +128,21 @@ class CountConverter:
             note(f"Took each view's flat level from its air: {min(levels):.5g} to {max(levels):.5g} counts.")
         if tally["views without air"] > 0.1 * len(levels):
             warn(
-                f"{tally['views without air']:,} views show no air beside the object, so their flat level may "
-                'be too low. Give a number or a flat field in place of "auto".'
+                f"{tally['views without air']:,} views show no air beside the object, so their flat level "
+                'may be too low. Give a number or a flat field in place of "auto".'
             )
         if tally["unusable"]:
             say = warn if tally["unusable"] > 0.2 * tally["samples"] else note
             say(
-                f"{some('unusable')} are zero, negative or not finite, or their flat field is; they get weight 0."
+                f"{some('unusable')} are zero, negative or not finite, or their flat field is; "
+                "they get weight 0."
             )
         if tally["saturated"]:
             note(f"{some('saturated')} are saturated, at {self._saturation:g} counts; they get weight 0.")
         if tally["saturated air"] > 0.01 * tally["samples"]:
             warn(
-                f"The air is saturated: {some('saturated air')} reach {self._saturation:g} counts and are taken "
-                "as air. Thin parts may vanish, and all values may be low; expose less if you can."
+                f"The air is saturated: {some('saturated air')} reach {self._saturation:g} counts and are "
+                "taken as air. Thin parts may vanish, and all values may be low; expose less if you can."
             )
         if tally["starved"]:
             note(

@@ -30,7 +30,7 @@ def fill_gaps(line_integrals: Float32, weights: Float32) -> None:
 
 
 def _fill_within_views(values: Float32, missing: Mask) -> None:
-    """Blend the lines along rows and along columns; the one with the shorter gap and smaller step counts more."""
+    """Blend lines along rows and columns; the one with the shorter gap and smaller step counts more."""
     _, rows, columns = values.shape
     view, row, column = np.unravel_index(np.flatnonzero(missing), missing.shape)
     along, along_trust = _bridge(values, view, row, column)

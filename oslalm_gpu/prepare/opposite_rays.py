@@ -2,7 +2,8 @@
 
 A ray from the source at angle b, at the fan angle γ, belongs to the parallel projection θ = b − γ. Its
 opposite is (θ + π, −γ). A misplaced axis adds one constant to every γ and θ, so the projections θ and
-θ + π stay mirror images, about another γ. Away from the source's plane the two rays only cross, at their middles.
+θ + π stay mirror images, about another γ. Away from the source's plane the two rays only cross, at their
+middles.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from ..geometry import Geometry, Orbit
 from ..scan import Scan
 from .axis import axis_pixels
 
-_ROWS, _COLUMNS, _VIEWS_PER_TURN, _HELIX_TURNS = 32, 1024, 720, 3
-_SAMPLES_READ = 20_000_000
+_ROWS, _VIEWS_PER_TURN, _HELIX_TURNS = 32, 720, 3
+_WIDEST_STEP_RAD = np.radians(35)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,14 @@ class Sketch:
     pairs: int
     """About how many pairs of rays to compare at a time."""
 
+    @property
+    def shows_roll(self) -> bool:
+        return self.values.shape[1] >= 4
+
     @classmethod
-    def of(cls, scan: Scan, pairs: int) -> "Sketch":
+    def of(cls, scan: Scan, *, quick: bool = False) -> "Sketch":
+        """A quick one is enough to check a geometry to a pixel."""
+        most_columns, most_read, pairs = (512, 8_000_000, 25_000) if quick else (1024, 30_000_000, 120_000)
         geometry, orbit = scan.geometry, Orbit.of(scan.geometry)
         views = np.arange(geometry.views)
         if orbit.helical:
@@ -38,10 +45,10 @@ class Sketch:
             ]
         if len(views) > (most := round(_VIEWS_PER_TURN * np.clip(orbit.turns, 1, _HELIX_TURNS))):
             views = views[np.linspace(0, len(views) - 1, most).round().astype(int)]
-        height, width = -(-geometry.rows // _ROWS), -(-geometry.columns // _COLUMNS)
+        height, width = -(-geometry.rows // _ROWS), -(-geometry.columns // most_columns)
         rows, columns = geometry.rows // height, geometry.columns // width
         # Of a large scan, only the middle rows of each bin are read.
-        skipped = max(0, height - max(1, _SAMPLES_READ // (len(views) * rows * geometry.columns))) // 2
+        skipped = max(0, height - max(1, most_read // (len(views) * rows * geometry.columns))) // 2
         picked = (np.arange(rows)[:, None] * height + np.arange(skipped, height - skipped)).ravel()
 
         def total(array: Float32) -> Float32:
@@ -95,7 +102,7 @@ class OppositeRays:
         else:
             reach = max(np.abs(self.orbit.fan_rad).max() / 2, self.view_step)
             first, last = first - reach, last + reach
-        if last <= first or self.view_step == 0:
+        if last <= first or not 0 < self.view_step < _WIDEST_STEP_RAD:
             return np.empty(0)
         return first + (last - first) * (np.arange(count) + 0.5) / count
 

@@ -1,4 +1,4 @@
-"""Which corrections a scan gets as it is read. Each is a flag, a config key and a keyword of ``read_scan``."""
+"""The corrections that a scan gets. Each is a flag, a config key and a keyword of ``read_scan``."""
 
 from dataclasses import dataclass
 from typing import Literal

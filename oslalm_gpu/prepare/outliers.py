@@ -7,12 +7,28 @@ from ..arrays import Float32, Indices, Mask, chunks
 from ..geometry import Orbit
 from ..messages import note
 from ..scan import Scan
-from .gaps import IN_CACHE
+from .gaps import IN_CACHE, fill_gaps
+from .stripes import Stripes, mask_defects
 from .tiles import finite_mean, spaced, tile_means
 
 _SIGMAS = 8
 _LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = 0.1, 0.5
 """In line integrals. A dark spot must stand out more, since a small dense grain makes one too."""
+
+
+def mask_outliers(scan: Scan) -> bool:
+    """Give weight 0, in place, to lost views, bad pixels and stray hits. Returns whether there were any."""
+    found = mask_without_geometry(scan)
+    fill_gaps(scan.line_integrals, scan.weights)
+    if mask_defects(scan, Stripes.of(scan)):
+        fill_gaps(scan.line_integrals, scan.weights)
+        return True
+    return found
+
+
+def mask_without_geometry(scan: Scan) -> bool:
+    """The outliers that show before the axis is known."""
+    return mask_lost_views(scan) | mask_stuck_pixels(scan) | mask_stray_hits(scan)
 
 
 def mask_lost_views(scan: Scan) -> bool:
@@ -87,11 +103,7 @@ def mask_stray_hits(scan: Scan) -> bool:
         return False
     values, weights = scan.line_integrals, scan.weights
     limit = np.float32(_SIGMAS**2 * _unit_variance(scan))
-    found = [
-        _spikes_along_rows(values, weights, views, limit)
-        for views in chunks(len(values), values[0].size, IN_CACHE)
-    ]
-    spikes, heights = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    spikes, heights = _spikes_along_rows(values.ravel(), weights.ravel(), limit)
     view, row, column = np.unravel_index(spikes, values.shape)
     sign, own = np.sign(heights), values[view, row, column]
     least = np.maximum(np.where(sign > 0, _LEAST_DARK_HIT, _LEAST_BRIGHT_HIT), np.abs(heights) / 2)
@@ -111,15 +123,17 @@ def mask_stray_hits(scan: Scan) -> bool:
     return bool(alone.any())
 
 
-def _spikes_along_rows(
-    values: Float32, weights: Float32, views: slice, limit: np.float32
-) -> tuple[Indices, Float32]:
-    """The flat indices and heights of samples that stand out from both neighbours in their row."""
-    y, w = values[views].ravel(), weights[views].ravel()
-    height = y[1:-1] - np.minimum(np.maximum(y[1:-1], np.minimum(y[:-2], y[2:])), np.maximum(y[:-2], y[2:]))
-    index = np.flatnonzero(np.abs(height) > _LEAST_BRIGHT_HIT)
-    index = index[height[index] ** 2 * w[index + 1] > limit]
-    return index + 1 + views.start * values[0].size, height[index]
+def _spikes_along_rows(values: Float32, weights: Float32, limit: np.float32) -> tuple[Indices, Float32]:
+    """The indices and heights of the samples in a flat array that stand out from both their neighbours."""
+    indices, heights = [], []
+    for part in chunks(len(values) - 2, 1, IN_CACHE // 2):
+        left, own, right = values[part], values[1:][part], values[2:][part]
+        height = own - np.minimum(np.maximum(own, np.minimum(left, right)), np.maximum(left, right))
+        index = np.flatnonzero(np.abs(height) > _LEAST_BRIGHT_HIT)
+        index = index[height[index] ** 2 * weights[1:][part][index] > limit]
+        indices.append(index + part.start + 1)
+        heights.append(height[index])
+    return np.concatenate(indices), np.concatenate(heights)
 
 
 def _unit_variance(scan: Scan) -> float:
@@ -149,4 +163,7 @@ def _leaves_a_track(scan: Scan, suspects: Indices, spikes: Indices) -> Mask:
             tracked |= np.searchsorted(spikes, middle - across) < np.searchsorted(
                 spikes, middle + across, "right"
             )
-    return tracked
+    # A grain smaller than a pixel may flicker, but keeps to its rows.
+    row = suspects // columns % rows
+    votes = np.bincount(row, np.where(tracked, 1, -1), minlength=rows)
+    return tracked | (votes[row] > 0)

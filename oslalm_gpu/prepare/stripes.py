@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Float32, Float64, Mask, chunks
-from ..geometry import Geometry
+from ..arrays import Float32, Float64, Indices, Mask, chunks
+from ..geometry import Orbit
 from ..messages import note
 from ..scan import Scan
 from .axis import axis_of, axis_pixels
-from .gaps import IN_CACHE
+from .gaps import IN_CACHE, fill_gaps
 from .tiles import spaced
 
 _SECTORS = 8
@@ -25,53 +25,75 @@ _STIFFNESS = 60.0
 
 @dataclass(frozen=True, eq=False)
 class Stripes:
-    """The mean line integrals of each sector of views: (sector, row, column). Gaps must be filled."""
-
     means: Float32
+    """The mean line integrals of each sector of the circle: (sector, row, column)."""
+    axis_columns: Float64
+    """Where the axis crosses each row."""
 
     @classmethod
     def of(cls, scan: Scan) -> "Stripes | None":
-        """None if the scan is too small to tell stripes from the object."""
-        if scan.geometry.views < 2 * _SECTORS or scan.geometry.columns < 16:
+        """Of a scan whose gaps are filled; None if it is too small to tell stripes from the object."""
+        geometry = scan.geometry
+        if geometry.views < 2 * _SECTORS or geometry.columns < 16:
             return None
-        return cls(
-            np.stack([sector.mean(axis=0) for sector in np.array_split(scan.line_integrals, _SECTORS)])
-        )
+        angles = Orbit.of(geometry).angles_rad
+        by_angle = np.argsort((angles - angles.min() + 1e-6) % (2 * np.pi), kind="stable")
+        means = np.zeros((_SECTORS, geometry.rows, geometry.columns), np.float32)
+        for mean, views in zip(means, np.array_split(by_angle, _SECTORS), strict=True):
+            for view in views:
+                mean += scan.line_integrals[view]
+            mean /= len(views)
+        column, roll_deg = axis_of(geometry)
+        slope = np.tan(np.radians(roll_deg)) * np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0])
+        return cls(means, column + slope * (np.arange(geometry.rows) - np.median(axis_pixels(geometry)[0])))
 
     def size(self) -> tuple[float, float]:
         """The σ of the offsets that all sectors share, and of the noise in the mean over the sectors."""
         rough = np.diff(self.means[:, spaced(self.means.shape[1], 32)], 4) / np.sqrt(70)
         first, second = (np.median(half, axis=0) for half in (rough[0::2], rough[1::2]))
         # Noise, and with it whatever moves, is in their sum and in their difference alike.
-        together, apart = (
-            float(np.median(np.abs(both))) / 0.6745 / 2 for both in (first + second, first - second)
-        )
+        together, apart = (float(np.median(np.abs(first + sign * second))) / 0.6745 / 2 for sign in (1, -1))
         chance = 1 + 8 / np.sqrt(first.size)
         return (float(np.sqrt(together**2 - apart**2)) if together > chance * apart else 0.0), apart
 
-    def defects(self, geometry: Geometry) -> Mask:
+    def are_mirrored(self) -> bool:
+        """Whether the fine pattern is the same on both sides of the axis, as that of a centred roll is."""
+        kernel = np.convolve([1, 0, -4, 0, 6, 0, -4, 0, 1], [1, 2, 1])
+        columns = np.arange(self.means.shape[2])[5:-5]
+        pairs = []
+        for row in spaced(len(self.axis_columns), 32):
+            fine = np.convolve(self.means[:, row].mean(axis=0), kernel, "valid")
+            pairs.append(
+                [fine, np.interp(2 * self.axis_columns[row] - columns, columns, fine, np.nan, np.nan)]
+            )
+        own, mirrored = np.concatenate(pairs, axis=1)
+        both = np.isfinite(mirrored)
+        odd, even = np.abs(own - mirrored)[both], np.abs(own + mirrored)[both]
+        return bool(len(odd) >= 24 and np.median(odd) < 0.5 * np.median(even))
+
+    def defects(self) -> Mask:
         """Pixels, or pairs of them, that stand out from their row in nearly every sector."""
         limit = max(_FAINTEST_DEFECT, 6 * float(np.hypot(*self.size())))
-        spikes = np.empty(self.means.shape[1:], np.float32)
-        for rows in chunks(len(spikes), self.means[:, 0].size, IN_CACHE):
-            spikes[rows] = _steady_spikes(self.means[:, rows])
-        row, column = np.nonzero(spikes > limit)
+        mean = self.means.mean(axis=0)
+        last = mean.shape[1] - 1
+        bend = np.abs(np.diff(np.pad(mean, ((0, 0), (1, 1)), "reflect"), 2))
+        row, column = np.nonzero(bend > limit / 2)
+        around = np.abs(last - np.abs(last - column[:, None] - np.arange(-2, 3)))
         # A wire on the axis, or a thin tube around it, shows at the mirror image of the pixel too.
-        axis_column, roll_deg = axis_of(geometry)
-        slope = np.tan(np.radians(roll_deg)) * np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0])
-        mirror = 2 * (axis_column + slope * (row - np.median(axis_pixels(geometry)[0]))) - column
-        around = (mirror.round().astype(int)[:, None] + np.arange(-2, 3)).clip(0, geometry.columns - 1)
-        bend = np.abs(np.diff(np.pad(self.means.mean(axis=0), ((0, 0), (1, 1)), "edge"), 2))
-        mirrored = bend[row[:, None], around].max(axis=1, initial=0) > 0.4 * spikes[row, column]
-        mirrored &= np.abs(mirror - (geometry.columns - 1) / 2) < geometry.columns / 2
-        defects = np.zeros(spikes.shape, bool)
-        defects[row[~mirrored], column[~mirrored]] = True
+        # Where that is off the detector, a tube still stands on a step, which must then be very low.
+        mirror = np.rint(2 * self.axis_columns[row] - column).astype(int)
+        seen = (mirror >= 0) & (mirror <= last)
+        height = _steady_height(self.means[:, row[:, None], around], np.where(seen, 1, 6))
+        echo = bend[row[:, None], (mirror[:, None] + np.arange(-2, 3)).clip(0, last)].max(axis=1)
+        faulty = (height > limit) & ~(seen & (echo > 0.4 * height))
+        defects = np.zeros(mean.shape, bool)
+        defects[row[faulty], column[faulty]] = True
         return defects
 
     def offsets(self) -> Float32 | None:
         """Each pixel's offset, or None if there are none to speak of."""
         size, noise = self.size()
-        if size < max(_FAINTEST_RING, 0.7 * noise):
+        if size < max(_FAINTEST_RING, 1.5 * noise) or self.are_mirrored():
             return None
         offsets = np.empty(self.means.shape[1:], np.float32)
         for rows in chunks(len(offsets), self.means[:, 0].size, 4 * IN_CACHE):
@@ -81,9 +103,11 @@ class Stripes:
         return offsets * np.float32(size**2 / (size**2 + noise**2))
 
 
-def mask_defects(scan: Scan, stripes: Stripes) -> bool:
+def mask_defects(scan: Scan, stripes: Stripes | None) -> bool:
     """Give weight 0 to hot and dead pixels. Returns whether there were any."""
-    defects = stripes.defects(scan.geometry)
+    if stripes is None:
+        return False
+    defects = stripes.defects()
     defects[defects] = scan.weights[:, defects].any(axis=0)
     if defects.any():
         scan.weights[:, defects] = 0
@@ -91,26 +115,27 @@ def mask_defects(scan: Scan, stripes: Stripes) -> bool:
     return bool(defects.any())
 
 
-def remove_rings(scan: Scan, stripes: Stripes | None = None) -> bool:
+def remove_rings(scan: Scan) -> bool:
     """Subtract each pixel's own offset, in place, if the scan has such. Returns whether it did."""
-    stripes = stripes or Stripes.of(scan)
+    fill_gaps(scan.line_integrals, scan.weights)
+    return subtract_offsets(scan, Stripes.of(scan))
+
+
+def subtract_offsets(scan: Scan, stripes: Stripes | None) -> bool:
     offsets = stripes.offsets() if stripes else None
     if offsets is None:
         return False
     scan.line_integrals[...] -= offsets
-    note(
-        f"The pixels' gains differ by {100 * offsets.std():.2g} % RMS, which makes rings; evened out (fix_rings)."
-    )
+    note(f"Removed rings: the pixels' gains differed by {100 * offsets.std():.2g} % RMS (fix_rings).")
     return True
 
 
-def _steady_spikes(means: Float32) -> Float32:
-    """How far each pixel lies outside the span of those two columns away, in all sectors but two."""
-    padded = np.pad(means, ((0, 0), (0, 0), (2, 2)), "reflect")
-    left, right, near = padded[..., :-4], padded[..., 4:], (padded[..., 1:-3], padded[..., 3:-1])
-    # A spike has a sheer side, and is taller than the step that it stands on.
-    height = np.abs(means - (left + right) / 2) - np.abs(left - right)
-    sheer = np.maximum(np.abs(means - near[0]), np.abs(means - near[1])) > 0.8 * height
+def _steady_height(stretches: Float32, steps: Indices) -> Float32:
+    """How far the middles of (sector, n, 5) pixels stand out, in all sectors but two."""
+    left, near_left, middle, near_right, right = np.moveaxis(stretches, -1, 0)
+    # A spike has a sheer side, and is ``steps`` times taller than the step that it stands on.
+    height = np.abs(middle - (left + right) / 2) - steps * np.abs(left - right)
+    sheer = np.maximum(np.abs(middle - near_left), np.abs(middle - near_right)) > 0.8 * height
     return np.sort(np.where(sheer, height, 0), axis=0)[2]
 
 

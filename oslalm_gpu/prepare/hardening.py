@@ -1,0 +1,156 @@
+"""Beam hardening: a polynomial that makes line integrals proportional to the length of the path again."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from ..arrays import Float32, Float64, chunks
+from ..errors import InputError
+from ..geometry import Grid, Orbit
+from ..messages import muted, note, warn
+from ..scan import Scan
+from .axis import axis_pixels
+from .gaps import IN_CACHE
+from .options import Corrections
+from .tiles import spaced
+
+_DEGREE = 4
+_TRIAL_COLUMNS = 640
+_REMEDY = "Give beam_hardening its coefficients, or leave it out."
+
+
+def correct_beam_hardening(
+    scan: Scan, coefficients: Sequence[float] | Literal["auto"] = "auto"
+) -> tuple[float, ...]:
+    """Replace each y by C1 y + C2 y² + …, in place, and carry the weights along. Returns C1, C2, ….
+
+    ``"auto"`` fits them for an object of one material, and keeps its mean attenuation.
+    """
+    chosen = Corrections(beam_hardening=coefficients).beam_hardening  # type: ignore[arg-type]
+    factors = chosen if isinstance(chosen, tuple) else estimate_beam_hardening(scan)
+    slope = Polynomial([0, *factors]).deriv()
+    reach = np.linspace(0, max(0.0, float(scan.line_integrals.max())), 256)
+    if (falling := slope(reach) <= 0).any():
+        raise InputError(
+            f"the beam_hardening polynomial stops rising at y = {reach[np.argmax(falling)]:.3g}, and the "
+            f"line integrals reach {reach[-1]:.3g}. Check its coefficients, which start with that of y."
+        )
+    for views in chunks(scan.geometry.views, scan.weights[0].size, IN_CACHE):
+        # Below 0 there is only noise, for which the curve goes on straight.
+        positive = np.maximum(scan.line_integrals[views], 0)
+        scan.line_integrals[views] *= _horner(factors, positive)
+        scan.weights[views] /= _horner(slope.coef, positive) ** 2
+    note(f"Corrected beam hardening with the coefficients {','.join(f'{c:.5g}' for c in factors)}.")
+    return factors
+
+
+def estimate_beam_hardening(scan: Scan) -> tuple[float, ...]:
+    """Find the object in one slice, and fit the lengths of the rays within it to their line integrals."""
+    from scipy.optimize import nnls
+
+    values, lengths = _values_and_lengths(scan)
+    powers = values[:, None] ** np.arange(1, _DEGREE + 1)
+    weight = np.ones(len(values))
+    for _ in range(5):
+        # With no negative coefficient the curve rises and bends upwards, as physics has it, at any y.
+        factors = nnls(powers * weight[:, None], lengths * weight)[0]
+        residual = powers @ factors - lengths
+        scatter = 1.4826 * np.median(np.abs(residual))
+        weight = 1 / np.sqrt(1 + (residual / (2 * scatter + 1e-12)) ** 2)
+    if not factors[0] > 0:
+        raise InputError(f"the line integrals do not follow the lengths in one material. {_REMEDY}")
+    if scatter > 0.05 * lengths.mean():
+        warn(
+            f"The beam-hardening estimate cannot be trusted: one material explains the rays only to "
+            f"{100 * scatter / lengths.mean():.0f} %. {_REMEDY}"
+        )
+    factors *= values.sum() / (powers @ factors).sum()
+    return tuple(float(f"{factor:.5g}") for factor in np.trim_zeros(factors, "b"))
+
+
+def _values_and_lengths(scan: Scan) -> tuple[Float64, Float64]:
+    """The line integrals of the rays that cross the object in a trial slice, and their paths in it."""
+    from ..projector import Projector
+    from ..reconstruction import reconstruct
+
+    part, z = _around_a_slice(scan)
+    orbit = Orbit.of(part.geometry)
+    height, width = orbit.pixel_at_axis
+    size = int(2 * orbit.field_radius / width) + 1
+    with muted():
+        grid = Grid((1, size, size), (height, width, width), (z, 0, 0))
+        image = reconstruct(part, grid, algorithm="fbp", smoothing=0.7).volume[0]
+    radius = _radii(size)
+    image = np.where(radius < size / 2 - 1, image, np.float32(0))
+    material = _material(image)
+    if material[(radius < size / 2 - 1) & (radius > size / 2 - 3)].mean() > 0.05:
+        raise InputError(f"beam hardening cannot be estimated for an object wider than the field. {_REMEDY}")
+
+    # Each view's row through the slice, against the slice drawn out along z.
+    rows = _slice_rows(part, z)
+    views = np.flatnonzero((rows >= 0) & (rows < part.geometry.rows))
+    views = views[spaced(len(views), 180)]
+    tall = Grid((1, size, size), (4 * orbit.collimation + size * width, width, width), (z, 0, 0))
+    with muted():
+        paths = Projector(part.geometry[views], tall, device="cpu").forward(material[None])
+    lengths = paths[np.arange(len(views)), rows[views]]
+    values, weights = part.line_integrals[views, rows[views]], part.weights[views, rows[views]]
+    # A ray that grazes an edge has no certain length.
+    steep = np.abs(np.gradient(lengths, axis=1)) > 6 * width
+    crossing = (lengths > 2 * width) & (values > 0) & (weights > 0) & ~steep
+    if crossing.sum() < 100:
+        raise InputError(f"too few rays cross the object to estimate beam hardening. {_REMEDY}")
+    return values[crossing].astype(float), lengths[crossing].astype(float)
+
+
+def _around_a_slice(scan: Scan) -> tuple[Scan, float]:
+    """A small part of the scan, and the height of a slice in it that holds much of the object."""
+    geometry, orbit = scan.geometry, Orbit.of(scan.geometry)
+    if orbit.helical:
+        z = float(np.median(orbit.source_z))
+        part = scan[np.flatnonzero(np.abs(orbit.source_z - z) < orbit.collimation)]
+    else:
+        mass = scan.line_integrals[spaced(geometry.views, 16)].mean(axis=(0, 2))
+        central = float(np.median(axis_pixels(geometry)[0]))
+        full = np.flatnonzero(mass >= min(0.5 * mass.max(), mass.max()))
+        row = int(full[np.argmin(np.abs(full - central))])
+        rise = float(np.median(axis_pixels(geometry, rise=1.0)[0])) - central
+        z = float(np.median(orbit.source_z)) + (row - central) / rise
+        reach = int(4 + 0.02 * geometry.columns + abs(row - central) * np.tan(np.abs(orbit.fan_rad).max()))
+        part = scan[spaced(geometry.views, 1000), max(0, row - reach) : row + reach + 1]
+    factor = -(-geometry.columns // _TRIAL_COLUMNS)
+    return part.bin(min(factor, part.geometry.rows), factor), z
+
+
+def _slice_rows(scan: Scan, z: float) -> np.ndarray:
+    return np.rint(scan.geometry.project([[[0, 0, z]]])[0][:, 0]).astype(int)
+
+
+def _radii(size: int) -> Float64:
+    offsets = np.arange(size) - (size - 1) / 2
+    return np.hypot(offsets[:, None], offsets)
+
+
+def _material(image: Float32) -> Float32:
+    """Each voxel's share of material. An edge is at half the level nearby, which cupping varies."""
+    from scipy.ndimage import binary_erosion, gaussian_filter
+
+    threshold = np.percentile(image, 99.9) / 3
+    if not threshold > 0:
+        raise InputError(f"the trial slice shows no object to estimate beam hardening from. {_REMEDY}")
+    for _ in range(10):
+        threshold = image[image > threshold].mean() / 2
+    core = binary_erosion(image > threshold, iterations=2).astype(np.float32)
+    nearby = (gaussian_filter(image * core, 2) + 2e-3 * threshold) / (gaussian_filter(core, 2) + 1e-3)
+    return np.clip(2 * image / nearby - 0.5, 0, 1).astype(np.float32)
+
+
+def _horner(factors: Sequence[float] | Float64, x: Float32) -> Float32:
+    """factors[0] + factors[1] x + …, in single precision."""
+    total = np.full_like(x, factors[-1])
+    for factor in factors[-2::-1]:
+        total *= x
+        total += np.float32(factor)
+    return total
