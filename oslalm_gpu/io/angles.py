@@ -13,13 +13,16 @@ from .text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _DECORATION = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("\"'[]°", " ")})
+_QUOTED_DECIMAL = re.compile(r'"([-+]?\d+),(\d+)"')
+_IMAGE_NAME = re.compile(r"(?<![^\s,;|])[^\s,;|#]{1,255}\.(tiff?|png|raw|dcm)\b", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[\s;:|]+")
 _ANGLE_NAME = re.compile(r"angle|theta|phi|deg|rad\b|radian|winkel|rotation", re.IGNORECASE)
 
 
 def read_angles(path: Path) -> Float64:
     """The angles in degrees."""
-    text = read_text(path).translate(_DECORATION)
+    text = _QUOTED_DECIMAL.sub(r"\1.\2", read_text(path)).translate(_DECORATION)
+    text = _IMAGE_NAME.sub("0", text)
     with naming(path):
         title, lines = _table(text)
         rows = _rows(lines, title)
@@ -50,14 +53,19 @@ def _table(text: str) -> tuple[str, dict[int, str]]:
                 table[number] = line.partition("#")[0].strip()
             elif table and line.startswith("#"):
                 continue
-            elif len(table) > 1 or (re.match(r"[-+]?\d", line) and not re.search(r"[A-Za-z]{3}", line)):
+            elif not _may_be_title(line, title, table):
                 raise InputError(f"line {number}, {line[:40]!r}, is not a number. Correct or remove it.")
             else:
-                # Nikon puts one line of other numbers between two titles.
                 title, table = line.lstrip("#"), {}
     if not table:
         raise InputError("it holds no angles. Give one number on each line.")
     return title, table
+
+
+def _may_be_title(line: str, title: str, table: dict[int, str]) -> bool:
+    if table:  # Nikon puts one line of other numbers between two titles.
+        return title.lower().startswith("projections") and len(table) == 1
+    return bool(re.search(r"[^\W\d_]{3}", line) or not re.match(r"[-+]?\d", line))
 
 
 def _rows(lines: dict[int, str], title: str) -> Float64:
@@ -113,7 +121,7 @@ def _angle_column(rows: Float64, title: str) -> Float64:
         named = [index for index, name in enumerate(names) if _ANGLE_NAME.search(name)]
         if len(names) == len(columns) and len(named) == 1:
             return columns[named[0]]
-    others = [column for column in columns if not _counts_views(column)] or columns[-1:]
+    others = [column for column in columns if np.ptp(column) and not _counts_views(column)] or columns[-1:]
     if len(others) > 1:
         raise InputError(f"any of its {len(columns)} columns may be the angle. Head the right one 'angle'.")
     return others[0]

@@ -26,7 +26,7 @@ def read_header(path: Path, options: ReadOptions) -> Header:
     header = Header("Bruker SkyScan", announced_images(paths, rows, columns))
     header.state(
         values="counts",
-        flat=keys.positive("Reference Intensity"),
+        flat=keys.level("Reference Intensity"),
         source_to_axis=keys.positive("Object to Source (mm)"),
         source_to_detector=keys.positive("Camera to Source (mm)"),
         angle_step_deg=keys.number("Rotation Step (deg)"),

@@ -60,6 +60,12 @@ class Section:
             raise InputError(f"{key} is {number:g}; write a positive number.")
         return number or None
 
+    def level(self, key: str) -> float | None:
+        """A grey level, which is in the thousands as a rule."""
+        if re.fullmatch(r"[1-9]\d?[.,]\d{3}", text := self.text(key)):
+            raise InputError(f"{key} is {text!r}, which may be in thousands. Write it in plain digits.")
+        return self.positive(key)
+
     def count(self, key: str) -> int:
         number = self.number(key)
         if number is None:

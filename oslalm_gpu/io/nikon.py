@@ -31,7 +31,7 @@ def read_header(path: Path, options: ReadOptions) -> Header:
     views, rows, columns = map(keys.count, ("Projections", "DetectorPixelsY", "DetectorPixelsX"))
     check_size(views, rows, columns)
     header = Header("Nikon", announced_images(_images(path, keys, views), rows, columns))
-    header.state(values="counts", flat=keys.positive("WhiteLevel"))
+    header.state(values="counts", flat=keys.level("WhiteLevel"))
     _read_geometry(keys, header, rows, columns)
     if options.angles_deg is None and options.angle_step_deg is None:
         _read_angles(path, keys, header, views)

@@ -78,6 +78,8 @@ class OpenScan:
         if geometry.rows == 1 and isinstance(options.bin, int):
             self._bin = (1, options.bin)
         self.geometry = self._unbinned if self._bin == (1, 1) else self._unbinned.bin(*self._bin)
+        self.stored_columns = (crop[1].start or 0) + (self._bin[1] - 1) / 2, self._bin[1]
+        """(first, step): column c of ``geometry`` is column first + step c of the stored images."""
         self.facts = self._facts(header)
 
     def _field(self, key: str) -> Any:

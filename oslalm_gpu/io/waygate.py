@@ -25,7 +25,7 @@ def read_header(path: Path, options: ReadOptions) -> Header:
     sector = scan.number("RotationSector")
     header.state(
         values="counts",
-        flat=image.positive("FreeRay"),
+        flat=image.level("FreeRay"),
         source_to_axis=to_axis,
         source_to_detector=to_detector,
         angle_step_deg=sector / views if sector else None,
