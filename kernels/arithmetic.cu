@@ -77,6 +77,7 @@ KERNEL squared_distance(double* __restrict__ partials, const float* a, const flo
         }
     }
     store_block_sum(sum, partials);
+    __syncthreads();
     store_block_sum((double)voxels, partials + gridDim.x);
 }
 

@@ -4,7 +4,7 @@
 constexpr int BLOCK = 256;
 constexpr int TILE_X = 32;
 constexpr int TILE_Y = 8;
-constexpr int COLUMN_DEPTH = 4;  // The slices that a thread keeps in registers.
+[[maybe_unused]] constexpr int COLUMN_DEPTH = 4;  // The slices that a thread keeps in registers.
 static_assert(TILE_X * TILE_Y == BLOCK, "a tile has one thread for each voxel column");
 
 // Room for three blocks on a multiprocessor allows 80 registers a thread, with which no kernel spills.
@@ -32,8 +32,8 @@ INLINE float step_in_box(float x, float gradient, float curvature, float lower, 
     return moved < lower ? lower : moved > upper ? upper : moved;
 }
 
-// partials[this block] = the sum of `value` over the block. Every thread must call it.
-// The order is fixed and no atomics take part, so a sum repeats to the last bit.
+// partials[this block] = the sum of `value` over the block. Every thread must call it, and a barrier must
+// come before a second call. The order is fixed and no atomics take part, so a sum repeats to the last bit.
 INLINE void store_block_sum(double value, double* partials)
 {
     __shared__ double sums[BLOCK];

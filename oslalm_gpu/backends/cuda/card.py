@@ -97,6 +97,7 @@ class Card:
             return int(min(free, max(limit - pool.total_bytes(), 0)) if limit else free)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -> DeviceArray:
+        self.release_cached()  # A small array cut from a cached volume would keep all of it from being freed.
         with self.active():
             return self._cupy.zeros(shape, dtype)
 

@@ -42,8 +42,8 @@ class ScanData:
         self._staged: Indices | None = None
         messages.note(
             f"The scan does not fit on cuda:{card.index} beside the volumes: {self.resident} of {len(y)} "
-            f"views stay there, and the other {(len(y) - self.resident) * view_bytes / 1e9:.3g} GB stream from "
-            "the host in every pass."
+            f"views stay there, and the other {(len(y) - self.resident) * view_bytes / 1e9:.3g} GB stream "
+            "from the host in every pass."
         )
 
     def runs(self, views: Indices, device_views: DeviceArray) -> Iterator[Run]:

@@ -41,7 +41,7 @@ def source_text(file: str) -> str:
 def constant(name: str) -> int:
     """The value of a ``constexpr int``, such as a block size."""
     text = "".join(map(source_text, kernel_files()))
-    (value,) = set(re.findall(rf"^constexpr int {name} = (\d+);", text, flags=re.MULTILINE))
+    (value,) = set(re.findall(rf"constexpr int {name} = (\d+);", text))
     return int(value)
 
 

@@ -28,6 +28,29 @@ class CompileException(Exception):
     pass
 
 
+class Device:
+    def __init__(self, machine, index):
+        self._machine, self.id = machine, index
+
+    def use(self):
+        if self.id >= _count(self._machine):
+            raise CUDARuntimeError(101)
+        self._machine.current = self.id
+
+    def __enter__(self):
+        self._before = self._machine.current
+        self.use()
+
+    def __exit__(self, *_):
+        self._machine.current = self._before
+
+
+def _count(machine):
+    if not machine.driver or not machine.cards:
+        raise CUDARuntimeError(100 if machine.driver else 35)
+    return machine.cards
+
+
 class DeviceArray:
     """It has no arithmetic, and refuses to mix with host arrays."""
 
@@ -51,6 +74,10 @@ class DeviceArray:
         machine.stream_busy = True
         weakref.finalize(memory, _release, machine, size)
         return cls(machine, memory, machine.current)
+
+    @property
+    def device(self):
+        return Device(self._machine, self.card)
 
     def _view(self, memory):
         return DeviceArray(self._machine, memory, self.card)
@@ -85,6 +112,12 @@ class DeviceArray:
 
     def transpose(self, *axes):
         return self._view(self.memory.transpose(*axes))
+
+    def mean(self, axis):
+        values = self.memory.mean(axis)
+        out = DeviceArray.allocate(self._machine, values.shape, values.dtype)
+        out.memory[...] = values
+        return out
 
     def fill(self, value):
         self._written()
@@ -145,30 +178,20 @@ def _raw_module(machine):
 
 
 def _cuda(machine):
-    def count():
-        if not machine.driver or not machine.cards:
-            raise CUDARuntimeError(100 if machine.driver else 35)
-        return machine.cards
-
-    def use(index):
-        if index >= count():
-            raise CUDARuntimeError(101)
-        machine.current = index
-
     def properties(index):
         major, minor = machine.capability
         return {"name": b"Stand-in", "major": major, "minor": minor, "totalGlobalMem": machine.memory}
 
     stream = SimpleNamespace(synchronize=lambda: setattr(machine, "stream_busy", False))
     return SimpleNamespace(
-        Device=lambda index: SimpleNamespace(use=lambda: use(index)),
+        Device=lambda index: Device(machine, index),
         get_current_stream=lambda: stream,
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         driver=SimpleNamespace(CUDADriverError=CUDADriverError),
         compiler=SimpleNamespace(CompileException=CompileException),
         runtime=SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,
-            getDeviceCount=count,
+            getDeviceCount=lambda: _count(machine),
             getDevice=lambda: machine.current,
             getDeviceProperties=properties,
             driverGetVersion=lambda: 12090 * machine.driver,
@@ -193,6 +216,11 @@ def make_cupy(machine):
         fits = a.card == machine.current and dtype in (None, a.dtype)
         return a if fits else _converted(machine, a, dtype or a.dtype)
 
+    def empty(shape, dtype=float):
+        out = DeviceArray.allocate(machine, shape, dtype)
+        out.memory.fill(np.nan)
+        return out
+
     pool = SimpleNamespace(
         free_all_blocks=lambda: setattr(machine, "cached", 0),
         get_limit=lambda: 0,
@@ -203,6 +231,7 @@ def make_cupy(machine):
         __version__="14.0.0",
         ndarray=DeviceArray,
         zeros=lambda shape, dtype=float: DeviceArray.allocate(machine, shape, dtype),
+        empty=empty,
         asarray=asarray,
         asnumpy=lambda a: a.get(),
         ascontiguousarray=lambda a: a if a.flags.c_contiguous else a.copy(),

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
-_CHECKED = ("-fsanitize=thread,bounds", "--param=tsan-instrument-func-entry-exit=0")
+# Without the last, libraries would share the static variables that stand for shared memory.
+_CHECKED = ("-fsanitize=thread,bounds", "--param=tsan-instrument-func-entry-exit=0", "-fno-gnu-unique")
 
 
 class KernelFault(AssertionError):

@@ -1,0 +1,169 @@
+"""One pass on a GPU, split into ASTRA and each kernel, beside a pass of ASTRA's own SIRT."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from oslalm_gpu import InputError, Scan, reconstruct
+from oslalm_gpu.backends.cuda.astra_calls import AstraCalls
+from oslalm_gpu.backends.cuda.card import Card
+from oslalm_gpu.backends.selection import choose_device
+from oslalm_gpu.result import PassRecord
+from oslalm_gpu.simulate.shapes import line_integrals
+
+from . import workloads
+
+_TIMED_PASSES = 3
+_SIRT_PASSES = 3
+
+
+def least_bytes(name: str, arguments: tuple[Any, ...]) -> int:
+    """What a launch of the default solver must move through device memory; 0 for a kernel not counted."""
+    match name, arguments:
+        case "lalm_update", (out, e, g, _, mean, mean_share, _, _, relaxed, *_):
+            volumes = 5 + (e is not g) + relaxed + (mean is not None) * (1 + (mean_share != 1))
+            return 4 * volumes * out.size
+        case "split_update", (partials, zeta, *_):
+            return 4 * (5 + (partials is not None)) * zeta.size
+        case "weighted_residual", (*_, views, _, rows, columns):
+            return 16 * views * rows * columns
+        case "ray_lengths", (p, *_):
+            return 8 * p.size
+        case "flat_transpose", (_, add, _, first, end, ny, nx, p, *_):
+            return 4 * ((1 + add) * (end - first) * ny * nx + p.size)
+        case "combine", (out, _, a, _, b, _, c, _):
+            return 4 * sum(volume is not None for volume in (out, a, b, c)) * out.size
+        case "dot", (_, a, b, _):
+            return 4 * (1 + (a is not b)) * a.size
+    return 0
+
+
+class Profile:
+    """Times every call on its own, by waiting for the card on both sides of it."""
+
+    def __init__(self, card: Card) -> None:
+        self._card, self._idle = card, card.free_bytes()
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self.calls: Counter[str] = Counter()
+        self.bytes: Counter[str] = Counter()
+        self.peak_bytes = 0
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        def kernel(card: Card, name: str, launch: Any, *arguments: Any) -> tuple[str, int, int]:
+            return name, least_bytes(name, arguments), 0
+
+        def forward(calls: AstraCalls, x: Any, slab: Any) -> tuple[str, int, int]:
+            return "ASTRA forward", 0, 4 * x.array[slab.first : slab.end].size
+
+        def back(calls: AstraCalls, out: Any, slab: Any, p: Any) -> tuple[str, int, int]:
+            return "ASTRA back", 0, 4 * p.size
+
+        with ExitStack() as patches:
+            for owner, method, describe in (
+                (Card, "run", kernel),
+                (AstraCalls, "forward", forward),
+                (AstraCalls, "back", back),
+            ):
+                patches.enter_context(
+                    patch.object(owner, method, self._timed(getattr(owner, method), describe))
+                )
+            yield
+
+    def _timed(self, call: Callable[..., None], describe: Callable[..., tuple[str, int, int]]) -> Any:
+        def timed(*arguments: Any) -> None:
+            name, traffic, texture = describe(*arguments)
+            # ASTRA's texture is gone again when its call returns, so it is added by its size.
+            self.peak_bytes = max(self.peak_bytes, self._idle - self._card.free_bytes() + texture)
+            self._card.synchronize()
+            started = perf_counter()
+            call(*arguments)
+            self._card.synchronize()
+            self.seconds[name] += perf_counter() - started
+            self.calls[name] += 1
+            self.bytes[name] += traffic
+
+        return timed
+
+    def parts(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: {"calls": self.calls[name], "seconds": seconds}
+            | ({"gigabytes_per_second": self.bytes[name] / seconds / 1e9} if self.bytes[name] else {})
+            for name, seconds in sorted(self.seconds.items(), key=lambda item: -item[1])
+        }
+
+
+def measure(work: workloads.Workload, device: str, card: Card) -> dict[str, Any]:
+    """After a pass to warm up, some are timed whole, and the last one call by call."""
+    scan = Scan(line_integrals(workloads.PHANTOM, work.geometry, samples=1), work.geometry, mu_water=0.02)
+    profile = Profile(card)
+    with ExitStack() as recording:
+
+        def after_pass(record: PassRecord, volume: Any) -> None:
+            if record.iteration == 1 + _TIMED_PASSES:
+                recording.enter_context(profile.recording())
+            else:
+                recording.close()
+
+        # Without a margin or finer voxels, it solves on the same grid as SIRT.
+        plain: dict[str, Any] = {"margin": False, "oversample": 1, "iterations": 2 + _TIMED_PASSES}
+        history = reconstruct(scan, work.grid, device=device, callback=after_pass, **plain).history
+    seconds = median(np.diff([record.seconds for record in history[:-1]]).tolist())
+    return {
+        "projections": list(work.geometry.shape),
+        "volume": list(work.grid.shape),
+        "subsets": history[-1].subsets,
+        "seconds_per_pass": seconds,
+        "gups": 2 * work.grid.size * work.geometry.views / seconds / 1e9,
+        "parts": profile.parts(),
+        "peak_device_bytes": profile.peak_bytes,
+        "astra_sirt_seconds_per_pass": sirt_seconds(scan, work, card),
+    }
+
+
+def sirt_seconds(scan: Scan, work: workloads.Workload, card: Card) -> float | None:
+    """SIRT takes host arrays and copies them in every run, so a short run is taken off a longer one."""
+    import astra
+
+    card.release_cached()
+    astra.set_gpu_index(card.index)
+    with ExitStack() as cleanup:
+        volume = astra.data3d.link("-vol", work.grid.to_astra(), np.zeros(work.grid.shape, np.float32))
+        cleanup.callback(astra.data3d.delete, volume)
+        data = astra.data3d.link(
+            "-sino", work.geometry.to_astra(), scan.line_integrals.transpose(1, 0, 2).copy()
+        )
+        cleanup.callback(astra.data3d.delete, data)
+        config = {"type": "SIRT3D_CUDA", "ReconstructionDataId": volume, "ProjectionDataId": data}
+        times = []
+        try:
+            algorithm = astra.algorithm.create(config)
+            cleanup.callback(astra.algorithm.delete, algorithm)
+            for passes in (1, 1, 1 + _SIRT_PASSES):  # The first run also makes SIRT's weights.
+                started = perf_counter()
+                astra.algorithm.run(algorithm, passes)
+                times.append(perf_counter() - started)
+        except astra.log.AstraError:  # It can neither stream nor split a scan that is too large.
+            return None
+    return (times[2] - times[1]) / _SIRT_PASSES
+
+
+def run(scale: float, device: str, out: Path) -> dict[str, Any]:
+    """At scale 1 the scans have the resolution of the paper's scanner. Nothing is written to ``out``."""
+    gpu = choose_device("cuda" if device == "auto" else device)
+    if gpu.kind != "cuda":
+        raise InputError("the gpu benchmark needs a GPU; give --device cuda.")
+    cases = {
+        f"{name}, {detector}": make(detector, 2 * scale)
+        for name, make in (("axial", workloads.axial), ("helical", workloads.helical))
+        for detector in ("flat", "curved")
+    }
+    card = Card(gpu.index)
+    return {"device": gpu.description} | {name: measure(work, str(gpu), card) for name, work in cases.items()}

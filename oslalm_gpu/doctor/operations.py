@@ -1,0 +1,107 @@
+"""Every operation of a back end on seeded data, so that two devices can be compared."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Float32
+from ..backends.interface import Backend, Device, Domain, Images, Volume, WedgeViews, Weighing
+from ..backends.selection import open_backend
+from ..geometry import Geometry, Grid
+from ..penalty import POTENTIALS, Penalty
+
+GRID = Grid((35, 19, 37), (1.0, 2.0, 2.0))
+"""More than one tile of every kernel along each axis, with ragged ends."""
+FORWARD = "forward projection"
+
+Outputs = Iterator[tuple[str, Any]]
+_BOX = (-0.5, 1.0)
+_WEIGHINGS: tuple[Weighing, ...] = ("residual", "projection", "weights", "usable")
+
+
+def noise(shape: tuple[int, ...], seed: int) -> Float32:
+    return np.random.default_rng(seed).standard_normal(shape, dtype=np.float32)
+
+
+def outputs(device: Device, geometry: Geometry) -> dict[str, Any]:
+    """What each operation gives, by name."""
+    with closing(open_backend(device, geometry, Domain(GRID), "joseph")) as backend:
+        return dict((*_ray_outputs(backend, geometry), *_image_outputs(backend.images)))
+
+
+def _volume(images: Images, values: Any) -> Volume:
+    volume = images.zeros()
+    images.upload(values, volume)
+    return volume
+
+
+def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
+    rays, images, p = backend.rays, backend.images, noise(geometry.shape, 0)
+    x, batch = _volume(images, noise(GRID.shape, 1)), rays.batch(np.arange(geometry.views))
+    rays.project(x, batch)
+    yield FORWARD, rays.fetch(batch)
+    rays.store(batch, p)
+    rays.back_project(batch, x, add=True)
+    yield "back projection", images.download(x)
+    rays.load(noise(p.shape, 2), np.maximum(noise(p.shape, 3), 0))
+    for kind in _WEIGHINGS:
+        rays.store(batch, p)
+        rays.weigh(batch, kind, 2.0)
+        yield f"weighing ({kind})", rays.fetch(batch)
+    yield "misfit", rays.misfit(batch)
+    rays.add_fdk(geometry, p, fdk := images.zeros())
+    yield "FDK", images.download(fdk)
+    rays.add_wedges(_wedges(p), wedges := images.zeros())
+    yield "wedges", images.download(wedges)
+
+
+def _wedges(values: Float32) -> WedgeViews:
+    views, rows, columns = values.shape
+    return WedgeViews(
+        values=values,
+        angles_rad=0.4 * (np.arange(views) // 4) + np.pi * np.arange(views),
+        source_z=np.repeat(np.linspace(-12, 12, views, dtype=np.float32)[:, None], columns, axis=1),
+        reach=np.tile((1, GRID.shape[0] - 2), (views, 1)),
+        group_starts=np.append(np.arange(0, views, 4), views),
+        radius=200.0,
+        column_step=100 / columns,
+        first_slope=-0.05,
+        slope_step=0.1 / rows,
+    )
+
+
+def _image_outputs(images: Images) -> Outputs:
+    x, e, g, mean, out, other = (_volume(images, noise(GRID.shape, seed)) for seed in range(6))
+    diagonal = _volume(images, 0.5 + np.abs(noise(GRID.shape, 6)))
+    support, kappa = _volume(images, noise(GRID.shape, 7) < 1), images.zeros()
+
+    def both(first: Volume, second: Volume) -> Any:
+        return np.stack([images.download(first), images.download(second)])
+
+    images.multiply(out, x, x)
+    images.maximum(other, out, diagonal)
+    images.combine(out, (2.0, out), (-0.5, e), (1.0, g))
+    yield "arithmetic", both(out, other)
+    yield "dot product", images.dot(x, x)
+    yield "distance", np.array(images.squared_distance(x, e, (slice(1, 30), slice(2, 9), slice(3, 36)), g, 0))
+    images.certainty(kappa, other, diagonal, support, (0.1, 0.2))
+    images.descend(out, x, g, diagonal, kappa, _BOX)
+    yield "certainty and descent", both(kappa, out)
+    for potential in POTENTIALS:
+        penalty = Penalty(potential, 0.2, 0.5, GRID.voxel_size)
+        yield f"penalty ({potential})", images.penalty_value(x, kappa, penalty)
+        if potential != "tv":
+            images.penalty_terms(x, kappa, penalty, out, other)
+            yield f"penalty's terms ({potential})", both(out, other)
+            images.lalm_update(
+                out, x, e, g, diagonal, kappa, penalty, _BOX, rho=0.4, relaxed=True, mean=mean, mean_share=0.5
+            )
+            yield f"image update ({potential})", both(out, mean)
+    yield "restart test", images.split_update(x, e, g, kappa, rho=0.3, relaxation=1)
+    images.split_update(mean, e, g, kappa, rho=0.3, relaxation=1.9)
+    yield "split gradient", both(e, g) * images.download(support)
+    images.splitting_update(x, e, g, kappa, 11, 0.3)
+    images.splitting_terms(x, e, g, kappa, 11, out, other)
+    yield "total variation", np.stack([both(e, g), both(out, other)])

@@ -1,0 +1,74 @@
+"""The doctor, and the benchmark."""
+
+import json
+
+import pytest
+
+from benchmarks import gpu as benchmark
+from oslalm_gpu import InputError
+from oslalm_gpu.backends.cuda import card, sources
+from oslalm_gpu.doctor import run_doctor
+from tests.gpu.standins import installed
+
+
+def test_a_working_gpu_passes(gpu):
+    text, well = run_doctor()
+    assert well, text
+    assert f"{gpu} works" in text.splitlines()[-1]
+    assert all(word in text for word in ("astra-toolbox 2.", "cupy", gpu.description, "adjoint, flat"))
+
+
+def test_it_runs_every_kernel_and_allows_for_real_textures():
+    with installed(texture_levels=256) as machine:
+        text, well = run_doctor()
+    assert well, text
+    assert set(sources.signatures()) <= set(machine.counts)
+
+
+def test_no_gpu_is_no_failure():
+    with installed(driver=False):
+        text, well = run_doctor()
+    assert well
+    assert "No GPU: no working NVIDIA driver" in text
+    assert text.endswith("Verdict: cpu works; no GPU can be used here.")
+
+
+def test_a_gpu_that_gives_zeros_is_a_failure():
+    with installed(astra_has_kernels=False):
+        text, well = run_doctor()
+    assert not well
+    assert "wrong projections" in text
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "report"),
+    [("rho + 1.0f", "rho + 1.01f", "split gradient"), ("i < (count)", "i <= (count)", "KernelFault")],
+)
+def test_a_faulty_kernel_is_named(machine, monkeypatch, right, wrong, report):
+    def source(file):
+        text = sources.source_text(file)
+        return text.replace(right, wrong) if file == "split_gradient.cu" else text
+
+    monkeypatch.setattr(card, "source_text", source)
+    text, well = run_doctor()
+    assert not well
+    assert any("FAILED" in line and report in line for line in text.splitlines())
+    assert text.endswith("cuda:0 FAILS.")
+
+
+def test_the_benchmark_splits_a_pass(gpu, tmp_path):
+    results = json.loads(json.dumps(benchmark.run(0.03, str(gpu), tmp_path)))
+    assert results.pop("device") == gpu.description
+    assert len(results) == 4
+    for name, case in results.items():
+        transpose = "flat_transpose" if "flat" in name else "ASTRA back"
+        for part in ("ASTRA forward", "weighted_residual", transpose, "lalm_update"):
+            assert case["parts"][part]["calls"] == case["subsets"]
+        assert case["parts"]["lalm_update"]["gigabytes_per_second"] > 0
+        assert case["peak_device_bytes"] > 0
+        assert isinstance(case["astra_sirt_seconds_per_pass"], float)
+
+
+def test_the_benchmark_needs_a_gpu(tmp_path):
+    with pytest.raises(InputError, match="--device cuda"):
+        benchmark.run(0.03, "cpu", tmp_path)
