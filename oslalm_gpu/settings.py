@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from .errors import InputError
@@ -98,6 +99,25 @@ class DeviceSettings(Options):
         None, "CPU threads. Default: all cores.", metavar="N", minimum=1, maximum=4096
     )
     projector: ProjectorModel = option("auto", "The projector's model. Default: the fastest that fits.")
+
+
+@dataclass(frozen=True)
+class JobOptions(Options):
+    """Large jobs"""
+
+    dry_run: bool = option(False, "Show the grid, the settings, the peak memory and the time, and stop.")
+    checkpoint: Path | None = option(
+        None, "Where the run's state is saved. Default: OUT.checkpoint.", metavar="FILE"
+    )
+    checkpoint_seconds: float = option(
+        600.0,
+        "Save the state this often; 0 after every pass, inf only when stopped.",
+        metavar="T",
+        minimum=0,
+        maximum=math.inf,
+    )
+    resume: bool = option(False, "Go on from the checkpoint, if there is one.")
+    mpi: bool = option(False, "Share the job among the ranks that mpiexec or srun has started.")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A scan that several processes hold between them, each a run of whole views."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,11 +8,12 @@ import numpy as np
 from .arrays import Indices
 from .geometry import Geometry
 from .scan import Scan
+from .team import ALONE, Team
 
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """One process's part. This class is the case of one process; ``distributed`` has that of several.
+    """One process's part.
 
     All processes call ``joined``, ``total`` and ``read`` together, and get the same values.
     """
@@ -23,6 +24,7 @@ class Share:
     """The views that this process answers for. The processes' runs follow each other."""
     held: slice
     """The views in its arrays: its own, and a few on each side for steps that compare neighbours."""
+    team: Team = ALONE
 
     @classmethod
     def alone(cls, geometry: Geometry) -> Self:
@@ -39,11 +41,11 @@ class Share:
 
     def joined(self, part: np.ndarray) -> np.ndarray:
         """The processes' arrays, one after the other along the first axis. A part may be empty."""
-        return part
+        return part if self.team.size == 1 else np.concatenate(self.team.gather(part))
 
     def total(self, part: np.ndarray) -> np.ndarray:
         """The sum of the processes' arrays of numbers."""
-        return part
+        return self.team.total(part)
 
     def read(self, scan: Scan, views: Indices, rows: slice = slice(None)) -> Scan:
         """A few views of the whole scan, in rising order. ``scan`` is what this process holds."""
@@ -51,3 +53,31 @@ class Share:
             self.joined(array[self.local(views), rows]) for array in (scan.line_integrals, scan.weights)
         )
         return Scan(values, self.geometry[views, rows], weights, scan.mu_water, scan.metadata)
+
+    def joined_geometry(self, held: Geometry) -> Geometry:
+        """The whole of a geometry of which each process has its held views."""
+        names = "source", "detector", "u", "v"
+        vectors: dict = {name: self.joined(getattr(held, name)[self.own_part]) for name in names}
+        return replace(held, **vectors)
+
+
+class HeldScan:
+    """A ``ScanSource`` in memory. Its processes read it together."""
+
+    def __init__(self, scan: Scan, share: Share | None = None, expendable: bool = False) -> None:
+        """An ``expendable`` scan is used up by a run: overwritten or freed, where that saves memory."""
+        self.scan, self.share, self.expendable = scan, share or Share.alone(scan.geometry), expendable
+        self.geometry, self.mu_water, self.metadata = self.share.geometry, scan.mu_water, scan.metadata
+
+    def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:
+        return self.share.read(self.scan, np.arange(self.geometry.views)[views], rows)
+
+    def lent(self) -> "HeldScan":
+        """For a run that must leave the scan as it is."""
+        return HeldScan(self.scan, self.share)
+
+    def take(self) -> Scan:
+        scan = self.scan
+        if self.expendable:
+            del self.scan
+        return scan

@@ -1,0 +1,45 @@
+"""The processes that carry out one job together."""
+
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+
+class Team:
+    """This class is one process alone; ``distributed.mpi`` has that of several.
+
+    All members make the same calls in the same order.
+    """
+
+    rank, size = 0, 1
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the member that speaks and writes."""
+        return self.rank == 0
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every member's value, by rank."""
+        return [value]
+
+    def total(self, part: np.ndarray) -> np.ndarray:
+        """The sum of the members' arrays, with the same bits for all."""
+        return part
+
+    def collect(self, pieces: Iterable[Value]) -> Iterator[Value]:
+        """All members' pieces for the leader, one at a time, and none for the others. Exhaust it."""
+        return iter(pieces)
+
+    def exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        """Send arrays to these ranks, and fill contiguous ones from those. Only they take part."""
+        for rank, array in incoming.items():
+            array[...] = outgoing[rank]
+
+    def any(self, flag: bool) -> bool:
+        return bool(self.total(np.array([float(flag)]))[0])
+
+
+ALONE = Team()
