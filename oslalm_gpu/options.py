@@ -75,7 +75,11 @@ class Options:
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = ((spec, getattr(self, spec.name)) for spec in fields(self))
-        return {spec.name: value for spec, value in values if value != spec.default}
+        return {
+            spec.name: value
+            for spec, value in values
+            if (value is not None if spec.default is None else value != spec.default)
+        }
 
 
 def check_names(values: Mapping[str, Any], *groups: type[Options]) -> None:
