@@ -12,7 +12,7 @@ from ..backends.selection import open_backend
 from ..geometry import Geometry, Grid
 from ..penalty import POTENTIALS, Penalty
 
-GRID = Grid((35, 19, 37), (1.0, 2.0, 2.0))
+GRID = Grid((34, 10, 35), (1.0, 2.0, 2.0))
 """More than one tile of every kernel along each axis, with ragged ends."""
 FORWARD = "forward projection"
 
@@ -85,7 +85,7 @@ def _image_outputs(images: Images) -> Outputs:
     images.combine(out, (2.0, out), (-0.5, e), (1.0, g))
     yield "arithmetic", both(out, other)
     yield "dot product", images.dot(x, x)
-    yield "distance", np.array(images.squared_distance(x, e, (slice(1, 30), slice(2, 9), slice(3, 36)), g, 0))
+    yield "distance", np.array(images.squared_distance(x, e, (slice(1, 30), slice(2, 9), slice(1, 34)), g, 0))
     images.certainty(kappa, other, diagonal, support, (0.1, 0.2))
     images.descend(out, x, g, diagonal, kappa, _BOX)
     yield "certainty and descent", both(kappa, out)

@@ -1,13 +1,14 @@
 """The doctor, and the benchmark."""
 
 import json
+from itertools import islice
 
 import pytest
 
 from benchmarks import gpu as benchmark
 from oslalm_gpu import InputError
 from oslalm_gpu.backends.cuda import card, sources
-from oslalm_gpu.doctor import run_doctor
+from oslalm_gpu.doctor import checks, run_doctor, verdict
 from tests.gpu.standins import installed
 
 
@@ -50,6 +51,7 @@ def test_a_faulty_kernel_is_named(machine, monkeypatch, right, wrong, report):
         return text.replace(right, wrong) if file == "split_gradient.cu" else text
 
     monkeypatch.setattr(card, "source_text", source)
+    monkeypatch.setattr(verdict, "gpu_checks", lambda *devices: islice(checks.gpu_checks(*devices), 2))
     text, well = run_doctor()
     assert not well
     assert any("FAILED" in line and report in line for line in text.splitlines())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import oslalm_gpu as ol
-from oslalm_gpu.backends.cuda import memory
+from oslalm_gpu.backends.cuda import device, memory
 from oslalm_gpu.backends.cuda.device import find_gpu
 from oslalm_gpu.backends.selection import choose_device
 from oslalm_gpu.errors import RunError
@@ -58,7 +58,15 @@ def test_a_package_that_does_not_load(machine, monkeypatch, tmp_path):
     (tmp_path / "cupy.py").write_text("raise ImportError('libcudart.so.12: cannot open')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(device, "_has_driver", lambda: True)
     check_refused("CuPy does not load.*libcudart")
+
+
+def test_without_a_driver_cupy_is_not_even_imported(machine, monkeypatch):
+    monkeypatch.delitem(sys.modules, "cupy")
+    monkeypatch.setattr(device, "_has_driver", lambda: False)
+    check_refused("no NVIDIA driver.*Install")
+    assert "cupy" not in sys.modules
 
 
 def test_a_missing_compiler(machine, monkeypatch):

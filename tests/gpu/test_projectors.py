@@ -8,10 +8,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from oslalm_gpu import Geometry, Grid, InputError
+from oslalm_gpu import Geometry, Grid, InputError, Projector
 from oslalm_gpu.backends.cuda import memory
 from oslalm_gpu.backends.interface import Device
 from oslalm_gpu.backends.marching import Marching
+from oslalm_gpu.simulate.shapes import Shape, line_integrals, voxelize
 from tests.gpu.cases import (
     CPU,
     CUDA,
@@ -152,6 +153,7 @@ def test_splitting_into_batches_and_slabs_changes_nothing(gpu, monkeypatch, dete
     geometry = orbit(detector, views=19, turns=2, feed=12)
     monkeypatch.setattr(memory, "BATCH_RAYS", 4 * 9 * 23)
     monkeypatch.setattr(memory, "CALL_ELEMENTS", 2 * 11 * 13)
+    monkeypatch.setattr(memory, "LAUNCH_UPDATES", 1)
     check_pair(gpu, geometry, slices=(1, 6))
 
 
@@ -186,6 +188,23 @@ def test_the_cpu_result_does_not_depend_on_the_threads():
     x, p = noise(grid.shape), noise(geometry.shape)
     assert np.array_equal(forward(one, geometry, x, grid), forward(three, geometry, x, grid))
     assert np.array_equal(back(one, geometry, p, grid), back(three, geometry, p, grid))
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_projections_near_the_exact_line_integrals_as_voxels_shrink(detector):
+    shapes = Shape((2, -1, 1), (17, 12, 9), 0.02, 25), Shape((-5, 3, 0), (4, 4, 4), 0.01)
+    geometry = turned(orbit(detector, views=16, turns=2, feed=6, rows=16, columns=40, pixel_size=2), 20, 0, 0)
+    exact, errors = line_integrals(shapes, geometry, samples=1), []
+    for count in (20, 40, 80):
+        grid = Grid((count,) * 3, (44 / count,) * 3)
+        difference = forward(CPU, geometry, voxelize(shapes, grid), grid) - exact
+        errors.append(np.linalg.norm(difference) / np.linalg.norm(exact))
+    assert errors[2] < min(0.02, 0.6 * errors[1]) and errors[1] < 0.6 * errors[0]
+
+
+def test_a_tilted_gantry_gets_this_model_by_itself():
+    geometry, x = turned(orbit(), 25, 0, 0), noise(GRID.shape)
+    assert np.array_equal(Projector(geometry, GRID, "cpu").forward(x), forward(CPU, geometry, x))
 
 
 def test_rays_that_run_within_the_planes_are_refused():

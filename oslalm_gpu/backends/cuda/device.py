@@ -1,6 +1,8 @@
 """Finding a GPU that works, or the reason why there is none."""
 
+import ctypes
 import re
+import sys
 import warnings
 from importlib import import_module
 from typing import Any
@@ -14,6 +16,7 @@ from .backend import CudaBackend
 from .card import Card
 
 _INSTALL = 'Install the GPU extra: pip install "oslalm-gpu[gpu]".'
+_GET_DRIVER = "Install version 525 or later, or use --device cpu."
 _OLDEST_ASTRA = (2, 5)
 _OLDEST_CARD = (6, 0)
 _NO_DEVICE = 100  # cudaErrorNoDevice
@@ -21,9 +24,8 @@ _NO_DEVICE = 100  # cudaErrorNoDevice
 
 def find_gpu(index: int | None) -> Device:
     """The card of this index, or the current one, once it has projected a small volume correctly."""
-    cupy = _imported("cupy", "CuPy")
     count = count_gpus()
-    index = int(cupy.cuda.runtime.getDevice()) if index is None else index
+    index = int(_imported("cupy", "CuPy").cuda.runtime.getDevice()) if index is None else index
     if not 0 <= index < count:
         raise InputError(f"there is no cuda:{index}; choose from cuda:0 to cuda:{count - 1}.")
     _check_astra()
@@ -53,15 +55,16 @@ def free_bytes(device: Device) -> int:
 
 def count_gpus() -> int:
     """At least 1; otherwise an InputError says why."""
+    # Importing CuPy takes a second, which a machine with no driver can be spared.
+    if "cupy" not in sys.modules and not _has_driver():
+        raise InputError(f"no NVIDIA driver was found. {_GET_DRIVER}")
     runtime = _imported("cupy", "CuPy").cuda.runtime
     try:
         count = int(runtime.getDeviceCount())
     except runtime.CUDARuntimeError as error:
         if error.status != _NO_DEVICE:
-            raise InputError(
-                f"no working NVIDIA driver was found ({str(error).split(':')[0]}). Install one for CUDA 12, "
-                "version 525 or later, or use --device cpu."
-            ) from error
+            cause = str(error).split(":")[0]
+            raise InputError(f"no working NVIDIA driver was found ({cause}). {_GET_DRIVER}") from error
         count = 0
     if count == 0:
         raise InputError(
@@ -74,6 +77,14 @@ def describe_gpu(index: int) -> tuple[str, tuple[int, int], int]:
     """A card's name, compute capability and bytes of memory."""
     facts = _imported("cupy", "CuPy").cuda.runtime.getDeviceProperties(index)
     return facts["name"].decode(errors="replace"), (facts["major"], facts["minor"]), facts["totalGlobalMem"]
+
+
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def _imported(module: str, name: str) -> Any:

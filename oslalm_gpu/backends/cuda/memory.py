@@ -13,6 +13,8 @@ CALL_ELEMENTS = 1 << 31
 """ASTRA's kernels for curved detectors index in 32 bits; this leaves room for their halo."""
 BATCH_RAYS = 1 << 26
 """So many rays take far longer to project than the volume takes to be copied into its texture."""
+LAUNCH_UPDATES = 1 << 33
+"""Voxels times views in one launch of the flat transpose. A card with a display ends long launches."""
 RESERVE_BYTES = 192 << 20
 """For the kernels' code, which loads on first use, and the padding of textures."""
 

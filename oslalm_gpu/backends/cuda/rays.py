@@ -19,6 +19,7 @@ from .analytic import AnalyticProjector
 from .astra_calls import AstraCalls, Slab
 from .card import Card, DeviceArray, Launch, Sums
 from .scan_data import Run, ScanData
+from .sources import constant
 from .tables import flat_views
 from .volume import DeviceVolume
 
@@ -128,8 +129,11 @@ class CudaRays:
         if not add:
             self._card.clear(out[:first])
             self._card.clear(out[end:])
-        if first < end:
-            rays = batch.p, self._table, batch.device_views, views, rows, columns
-            voxels = out, int(add), self._wanted, first, end, ny, nx
-            self._card.run("ray_lengths", Launch.strided(batch.p.size), *rays)
-            self._card.run("flat_transpose", Launch.tiled((end - first, ny, nx)), *voxels, *rays)
+        rays = batch.p, self._table, batch.device_views, views, rows, columns
+        self._card.run("ray_lengths", Launch.strided(batch.p.size), *rays)
+        depth = constant("COLUMN_DEPTH")
+        depth *= max(1, memory.LAUNCH_UPDATES // (depth * ny * nx * views))
+        for start in range(first, end, depth):
+            stop = min(start + depth, end)
+            voxels = out, int(add), self._wanted, start, stop, ny, nx
+            self._card.run("flat_transpose", Launch.tiled((stop - start, ny, nx)), *voxels, *rays)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import messages
-from ...arrays import Float32, Indices
+from ...arrays import Float32, Indices, chunks
 from ...errors import InputError
 from .card import MEMORY_REMEDY, Card, DeviceArray
+
+_GATHERED_ELEMENTS = 1 << 19
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,10 @@ class ScanData:
         if self._staged is not None and np.array_equal(self._staged, views):
             return
         self._staged = None
-        # View by view, straight from the scan's own arrays: gathering them first would be one more copy.
         for stage, host in zip(self._stage, self._host, strict=True):
-            for slot, view in enumerate(views):
-                self._card.write(stage[slot], host[view])
+            for part in chunks(len(views), host[0].size, _GATHERED_ELEMENTS):
+                # Small views are gathered, to spare calls; a large one goes straight from the scan's array.
+                self._card.write(
+                    stage[part], host[views[part] if part.stop - part.start > 1 else views[part.start]]
+                )
         self._staged = views
