@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Float32, Float64
 from ..geometry import Geometry
 from .axis import axis_of, with_axis
-from .opposite_rays import OppositeRays, Sketch
+from .opposite_rays import OppositeRays, Sketch, circles_the_axis
 
 _FINEST_BLUR = 1.5
 _LEAST_OVERLAP = 0.06
@@ -41,6 +41,8 @@ class Match:
 
 def search(sketch: Sketch, geometry: Geometry, blur: float | None = None) -> Match | None:
     """Try every axis column at once, by correlation. None if the scan has no opposite rays."""
+    if not circles_the_axis(geometry):
+        return None
     rays = OppositeRays(sketch, geometry)
     fan = np.arange(*rays.orbit.fan_rad, rays.fan_step)
     directions = rays.directions(len(fan))
@@ -82,6 +84,11 @@ def refine(sketch: Sketch, geometry: Geometry, blur: float, *, roll: bool) -> Ax
     return fit
 
 
+def broad_mismatch(sketch: Sketch, geometry: Geometry) -> float:
+    """The mismatch of broad shapes. A detail that is its own mirror image may fit, but these will not."""
+    return _step(OppositeRays(sketch, geometry), sketch.values.shape[2] / 12, roll=False)[2]
+
+
 def contradicts(sketch: Sketch, stated: Geometry, found: Geometry, blur: float) -> bool:
     """Whether opposite rays differ clearly more as stated than as found, and not for mere lack of detail."""
     differences = []
@@ -96,7 +103,9 @@ def contradicts(sketch: Sketch, stated: Geometry, found: Geometry, blur: float) 
 def _facing(rays: OppositeRays) -> Float32:
     """(side, direction, height, fan angle): opposite rays have one index, and NaN unless both exist."""
     half = max(1, int(min(-rays.orbit.fan_rad[0], rays.orbit.fan_rad[1]) / rays.fan_step))
-    first, second = rays.sample(rays.directions(2 * half), np.arange(-half, half + 1) * rays.fan_step)
+    first, second = rays.sample(
+        rays.directions(2 * half), np.arange(-half, half + 1, dtype=float) * rays.fan_step
+    )
     sides = np.stack([first, second[..., ::-1]])
     sides[:, np.isnan(sides).any(axis=0)] = np.nan
     return sides

@@ -8,8 +8,8 @@ from ..geometry import Geometry
 from ..messages import note, warn
 from ..scan import Scan
 from .axis import axis_of, with_axis, with_opposite_sense
-from .axis_fit import Match, contradicts, refine, search
-from .opposite_rays import Sketch
+from .axis_fit import Match, broad_mismatch, contradicts, refine, search
+from .opposite_rays import Sketch, circles_the_axis
 
 _WORST_MISMATCH, _ROUGH_MISMATCH = 0.5, 0.25
 _LEAST_ERROR, _WORST_ERROR = 0.03, 0.5
@@ -42,7 +42,7 @@ def calibrate(scan: Scan, *, axis: bool, roll: bool, sense: bool, check: bool) -
     """The scan's geometry with the chosen values found. With ``check``, warn if the others are wrong."""
     geometry = scan.geometry
     wanted = axis or roll or sense
-    if not (wanted or check):
+    if not (wanted or (check and circles_the_axis(geometry))):
         return geometry
     sketch = Sketch.of(scan, quick=not wanted)
     match = search(sketch, geometry)
@@ -77,7 +77,7 @@ def _settle_axis(
                 warn(complaint)
     if axis:
         _report_axis(estimate)
-        geometry = with_axis(geometry, axis_column=estimate.axis_column)
+        geometry = with_axis(geometry, axis_column=estimate.axis_column) if match else geometry
     if roll and _report_roll(estimate, geometry):
         geometry = with_axis(geometry, roll_deg=estimate.roll_deg)
     return geometry
@@ -86,7 +86,9 @@ def _settle_axis(
 def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: bool) -> AxisEstimate:
     column, roll_deg = axis_of(geometry)
     if match is None:
-        lack = "opposite rays are lacking; they take 180°, 12 views a turn, and in a helix a pitch under 2"
+        lack = (
+            "opposite rays are lacking: they take a circle or helix of 180°, 12 views a turn, a pitch under 2"
+        )
         return AxisEstimate(column, roll_deg, np.inf, np.inf, 1.0, lack)
     start = with_axis(geometry, match.axis_column)
     fit = refine(sketch, start, match.blur, roll=roll)
@@ -105,6 +107,8 @@ def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: boo
         return AxisEstimate(column, roll_deg, np.inf, np.inf, mismatch, discord)
     if mismatch > _ROUGH_MISMATCH:
         doubt = "opposite rays agree only roughly; the object may have moved, or be lost in noise"
+    elif broad_mismatch(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg)) > _WORST_MISMATCH:
+        doubt = "opposite rays agree in some detail, but not in the object's broad shape"
     elif fit.axis_error > _WORST_ERROR:
         doubt = "the views or the details are too few to fix it to half a pixel"
     axis_error = float(np.hypot(fit.axis_error, _LEAST_ERROR))

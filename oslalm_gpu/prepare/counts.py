@@ -74,7 +74,7 @@ class CountConverter:
         unusable = None
         if not (lowest > 0 and highest < np.inf and air.min() > 0 and air.max() < np.inf):
             unusable = ~((signal > 0) & (signal < np.inf) & ((air > 0) & (air < np.inf)))
-            self._tally["unusable"] += np.count_nonzero(unusable)
+            self._tally["unusable"] += int(np.count_nonzero(unusable))
         if self._saturation and not counts.max() < self._saturation:
             saturated = self._saturated(counts, air + dark, unusable)
             unusable = saturated if unusable is None else unusable | saturated
@@ -99,8 +99,8 @@ class CountConverter:
         if unusable is not None:
             at_top &= ~unusable
         saturated = at_top & (flat < 0.98 * self._saturation)
-        self._tally["saturated"] += np.count_nonzero(saturated)
-        self._tally["saturated air"] += np.count_nonzero(at_top ^ saturated)
+        self._tally["saturated"] += int(np.count_nonzero(saturated))
+        self._tally["saturated air"] += int(np.count_nonzero(at_top ^ saturated))
         return saturated
 
     def _relieve_starvation(self, signal: Float32, air: Float32, unusable: Mask | None) -> None:
@@ -115,7 +115,7 @@ class CountConverter:
         mean = _sum_around(np.where(finite, signal, np.float32(0))) / _sum_around(finite.astype(np.float32))
         starved &= mean < self._few
         signal[starved] = np.maximum(mean[starved], max(0.1, self._noise / 3))
-        self._tally["starved"] += np.count_nonzero(starved)
+        self._tally["starved"] += int(np.count_nonzero(starved))
 
     def report(self) -> None:
         """Say what was counted and applied."""

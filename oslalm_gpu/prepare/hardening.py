@@ -41,7 +41,7 @@ def correct_beam_hardening(
         # Below 0 there is only noise, for which the curve goes on straight.
         positive = np.maximum(scan.line_integrals[views], 0)
         scan.line_integrals[views] *= _horner(factors, positive)
-        scan.weights[views] /= _horner(slope.coef, positive) ** 2
+        scan.weights[views] /= _horner(slope.coef.tolist(), positive) ** 2
     note(f"Corrected beam hardening with the coefficients {','.join(f'{c:.5g}' for c in factors)}.")
     return factors
 
@@ -147,7 +147,7 @@ def _material(image: Float32) -> Float32:
     return np.clip(2 * image / nearby - 0.5, 0, 1).astype(np.float32)
 
 
-def _horner(factors: Sequence[float] | Float64, x: Float32) -> Float32:
+def _horner(factors: Sequence[float], x: Float32) -> Float32:
     """factors[0] + factors[1] x + …, in single precision."""
     total = np.full_like(x, factors[-1])
     for factor in factors[-2::-1]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Float32, Float64, Indices, chunks
 from ..geometry import Geometry, Orbit
+from ..geometry.vectors import dot, unit
 from ..scan import Scan
 from .axis import axis_pixels
 
@@ -62,6 +63,15 @@ class Sketch:
             with np.errstate(invalid="ignore"):
                 values[part] = total(scan.line_integrals[key] * usable) / total(usable)
         return cls(values, views, (height, width), pairs)
+
+
+def circles_the_axis(geometry: Geometry) -> bool:
+    """Whether the source keeps its distance from the z axis, and faces it with an upright detector."""
+    radius = np.hypot(geometry.source[:, 0], geometry.source[:, 1])
+    if geometry.columns < 8 or not radius.min() > 0.9 * radius.max():
+        return False
+    facing = -dot(geometry.normal[:, :2], geometry.source[:, :2]) / radius
+    return bool(facing.min() > 0.8 and np.abs(unit(geometry.v)[:, 2]).min() > 0.8)
 
 
 class OppositeRays:
@@ -120,7 +130,7 @@ class OppositeRays:
         share = (wanted - angles[before]) / np.maximum(gap, 1e-9)
         # Going one view beyond the ends gives a parallel scan of 180° its only pair.
         measured = (np.abs(share - 0.5) < 1.51) & (gap < 4 * self.view_step)
-        share = np.where(measured, share, np.nan).astype(np.float32)[:, None]
+        later = np.where(measured, share, np.nan).astype(np.float32)[:, None]
         row, column, row_slope, column_slope = self._landing(fan)
         neighbours = []
         for views in (self._order[before], self._order[before + 1]):
@@ -128,7 +138,7 @@ class OppositeRays:
             rows = row + (rise * row_slope + self._shifts[0][views])[:, None]
             columns = column + (rise * column_slope + self._shifts[1][views])[:, None]
             neighbours.append(_interpolate(self._values, views[:, None], rows, columns))
-        return neighbours[0] + share * (neighbours[1] - neighbours[0])
+        return neighbours[0] + later * (neighbours[1] - neighbours[0])
 
     def _middles(self, fan: Float64) -> Float64:
         """Where the first view's level rays pass closest to the axis."""

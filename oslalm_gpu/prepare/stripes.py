@@ -5,8 +5,10 @@ is centred on it is smooth but for a few edges, which lie on both sides of the a
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Float32, Float64, Indices, Mask, chunks
 from ..geometry import Orbit
@@ -14,13 +16,15 @@ from ..messages import note
 from ..scan import Scan
 from .axis import axis_of, axis_pixels
 from .gaps import IN_CACHE, fill_gaps
+from .opposite_rays import circles_the_axis
 from .tiles import spaced
 
 _SECTORS = 8
 _FAINTEST_RING = 5e-4
 _FAINTEST_DEFECT = 0.01
-_STIFFNESS = 60.0
-"""Of the smooth profile. Stripes up to about 2π times its fourth root wide, 17 pixels, are removed."""
+_STIFFNESS = 400.0
+"""Of the smooth profile. Stripes up to about 2π times its sixth root wide, 17 pixels, are removed."""
+_THIRD_DIFFERENCE = (-1, 3, -3, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +36,9 @@ class Stripes:
 
     @classmethod
     def of(cls, scan: Scan) -> "Stripes | None":
-        """Of a scan whose gaps are filled; None if it is too small to tell stripes from the object."""
+        """Of a scan whose gaps are filled; None if its size or path leaves stripes and object alike."""
         geometry = scan.geometry
-        if geometry.views < 2 * _SECTORS or geometry.columns < 16:
+        if geometry.views < 2 * _SECTORS or geometry.columns < 16 or not circles_the_axis(geometry):
             return None
         angles = Orbit.of(geometry).angles_rad
         by_angle = np.argsort((angles - angles.min() + 1e-6) % (2 * np.pi), kind="stable")
@@ -56,8 +60,8 @@ class Stripes:
         chance = 1 + 8 / np.sqrt(first.size)
         return (float(np.sqrt(together**2 - apart**2)) if together > chance * apart else 0.0), apart
 
-    def are_mirrored(self) -> bool:
-        """Whether the fine pattern is the same on both sides of the axis, as that of a centred roll is."""
+    def are_mirrored(self, size: float) -> bool:
+        """Whether the two sides of the axis differ less than stripes of this size would make them."""
         kernel = np.convolve([1, 0, -4, 0, 6, 0, -4, 0, 1], [1, 2, 1])
         columns = np.arange(self.means.shape[2])[5:-5]
         pairs = []
@@ -67,9 +71,8 @@ class Stripes:
                 [fine, np.interp(2 * self.axis_columns[row] - columns, columns, fine, np.nan, np.nan)]
             )
         own, mirrored = np.concatenate(pairs, axis=1)
-        both = np.isfinite(mirrored)
-        odd, even = np.abs(own - mirrored)[both], np.abs(own + mirrored)[both]
-        return bool(len(odd) >= 24 and np.median(odd) < 0.5 * np.median(even))
+        odd = np.abs(own - mirrored)[np.isfinite(mirrored)]
+        return bool(len(odd) >= 24 and np.median(odd) < 0.45 * size * np.linalg.norm(kernel))
 
     def defects(self) -> Mask:
         """Pixels, or pairs of them, that stand out from their row in nearly every sector."""
@@ -78,7 +81,7 @@ class Stripes:
         last = mean.shape[1] - 1
         bend = np.abs(np.diff(np.pad(mean, ((0, 0), (1, 1)), "reflect"), 2))
         row, column = np.nonzero(bend > limit / 2)
-        around = np.abs(last - np.abs(last - column[:, None] - np.arange(-2, 3)))
+        around = np.abs(last - np.abs(last - column[:, None] - np.arange(-3, 4)))
         # A wire on the axis, or a thin tube around it, shows at the mirror image of the pixel too.
         # Where that is off the detector, a tube still stands on a step, which must then be very low.
         mirror = np.rint(2 * self.axis_columns[row] - column).astype(int)
@@ -93,13 +96,13 @@ class Stripes:
     def offsets(self) -> Float32 | None:
         """Each pixel's offset, or None if there are none to speak of."""
         size, noise = self.size()
-        if size < max(_FAINTEST_RING, 1.5 * noise) or self.are_mirrored():
+        if size < max(_FAINTEST_RING, 1.5 * noise) or self.are_mirrored(size):
             return None
         offsets = np.empty(self.means.shape[1:], np.float32)
         for rows in chunks(len(offsets), self.means[:, 0].size, 4 * IN_CACHE):
             slopes = np.sort(np.diff(self.means[:, rows], prepend=self.means[:, rows, :1]), axis=0)
-            profile = np.cumsum(slopes[1:-1].mean(axis=0), axis=-1, dtype=float)
-            offsets[rows] = profile - _smooth_but_for_edges(profile, float(np.hypot(size, noise)))
+            profile = np.cumsum(slopes[2:-2].mean(axis=0), axis=-1, dtype=float)
+            offsets[rows] = _roughness(profile, float(np.hypot(size, noise)))
         return offsets * np.float32(size**2 / (size**2 + noise**2))
 
 
@@ -131,24 +134,30 @@ def subtract_offsets(scan: Scan, stripes: Stripes | None) -> bool:
 
 
 def _steady_height(stretches: Float32, steps: Indices) -> Float32:
-    """How far the middles of (sector, n, 5) pixels stand out, in all sectors but two."""
-    left, near_left, middle, near_right, right = np.moveaxis(stretches, -1, 0)
+    """How far the middles of (sector, n, 7) pixels stand out, in all sectors but two."""
+    far_left, left, near_left, middle, near_right, right, far_right = np.moveaxis(stretches, -1, 0)
     # A spike has a sheer side, and is ``steps`` times taller than the step that it stands on.
-    height = np.abs(middle - (left + right) / 2) - steps * np.abs(left - right)
+    step = np.minimum(np.abs(left - right), np.abs(3 * (left - right) - 2 * (far_left - far_right)))
+    height = np.abs(middle - (left + right) / 2) - steps * step
     sheer = np.maximum(np.abs(middle - near_left), np.abs(middle - near_right)) > 0.8 * height
     return np.sort(np.where(sheer, height, 0), axis=0)[2]
 
 
-def _smooth_but_for_edges(profile: Float64, size: float) -> Float64:
-    """Fit each row with a curve that bends freely where it must bend a lot, by reweighted least squares."""
+def _roughness(profile: Float64, size: float) -> Float64:
+    """What is left of each row by a smooth curve that may kink at edges; next to them, nothing."""
     from scipy.linalg import solveh_banded
 
-    stiffness = np.full((len(profile), profile.shape[1] - 2), 1.0)
+    columns, taps = profile.shape[1], _THIRD_DIFFERENCE
+    stiffness = np.ones((len(profile), columns - 3))
     for _ in range(6):
-        # All rows are one banded system, 1 + D' diag(stiffness) D, with D the second difference.
-        s = np.pad(stiffness, ((0, 0), (2, 2)))
-        bands = np.stack([1 + s[:, 2:] + 4 * s[:, 1:-1] + s[:, :-2], -2 * (s[:, 2:] + s[:, 1:-1]), s[:, 2:]])
-        curve = solveh_banded(bands.reshape(3, -1), profile.ravel(), lower=True, check_finite=False)
+        # Reweighted least squares. All rows are one banded system: 1 + D' diag(stiffness) D.
+        padded = np.pad(stiffness, ((0, 0), (3, 3)))
+        bands = np.zeros((4, *profile.shape))
+        bands[0] = 1
+        for first, second in combinations_with_replacement(range(4), 2):
+            bands[second - first] += taps[first] * taps[second] * padded[:, 3 - first :][:, :columns]
+        curve = solveh_banded(bands.reshape(4, -1), profile.ravel(), lower=True, check_finite=False)
         curve = curve.reshape(profile.shape)
-        stiffness = _STIFFNESS / (1 + (np.diff(curve, 2) / (0.15 * size)) ** 2)
-    return curve
+        stiffness = _STIFFNESS / (1 + (np.diff(curve, 3) / (0.05 * size)) ** 2)
+    least = sliding_window_view(np.pad(stiffness, ((0, 0), (3, 4)), "edge"), 5, axis=1).min(axis=2)
+    return (profile - curve) * least / (least + 0.05)
