@@ -35,8 +35,9 @@ def read_header(path: Path, options: ReadOptions) -> Header:
     _read_pitch(log.section("System"), keys, header)
     if (line := keys.number("Optical Axis (line)")) is not None:
         header.state(center_row=rows - 1 - line)
+        header.other_center_row = line
         header.assumed["center_row"] = (
-            f"Optical Axis (line) is counted from the bottom of the images, as NRecon counts its sections. "
+            f"Optical Axis (line) is counted from the bottom of the images, unless the data contradict that. "
             f"From the top it would be --center-row {line:g}."
         )
     header.facts["scanner"] = log.section("System").text("Scanner")

@@ -18,6 +18,10 @@ class Header:
     """Values under the names of ``ReadOptions``, which override them. A flat or dark may be ``Frames``."""
     assumed: dict[str, str] = field(default_factory=dict)
     """Sentences for the user. One under an option's name is dropped when that option is given."""
+    unconfirmed: set[str] = field(default_factory=set)
+    """Stated values that are only a start, from which the data are to settle them."""
+    other_center_row: float | None = None
+    """A second reading of the centre row, for the data to choose."""
     facts: dict[str, Any] = field(default_factory=dict)
     """Other values worth showing."""
     geometry: Geometry | None = None

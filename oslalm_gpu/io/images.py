@@ -87,7 +87,12 @@ def picture_array(path: Path) -> Iterator[Any]:
             check_size(1, picture.height, picture.width)
             if picture.mode.startswith(("RGB", "LA")) and ";16" in str(picture.tile):
                 raise InputError("16-bit colour would lose its low byte. Save the images as grey values.")
-            values = _grey(np.asarray(picture.convert("RGB") if picture.mode == "P" else picture))
+            values = np.asarray(picture)
+            if picture.mode == "P":
+                colours = np.array(picture.getpalette(), np.uint8).reshape(-1, 3)
+                is_grey = (colours == colours[:, :1]).all()
+                values = (colours[:, 0] if is_grey else colours).take(values, axis=0)
+            values = _grey(values)
         yield values
 
 

@@ -44,7 +44,7 @@ class Section:
         return values[0]
 
     def number(self, key: str) -> float | None:
-        text = self.text(key)
+        text = re.split(r"\s[#;]", self.text(key))[0]
         try:
             number = float(text.replace(",", ".").replace("−", "-")) if text else None
         except ValueError:
@@ -70,6 +70,6 @@ class Section:
         number = self.number(key)
         if number is None:
             raise InputError(f"[{self._name}] lacks {key}. The file may be cut short: copy it again.")
-        if not self.text(key).isdecimal():
+        if not self.text(key).split()[0].isdecimal():
             raise InputError(f"{key} is {self.text(key)[:40]!r}; write a whole number in plain digits.")
         return int(number)

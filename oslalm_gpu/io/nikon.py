@@ -78,8 +78,9 @@ def _read_geometry(keys: Section, header: Header, rows: int, columns: int) -> No
             source_to_detector=to_detector * stretch,
             axis_column=(columns - 1) / 2 + (aside * to_detector / to_axis - shift) / width,
         )
+        header.unconfirmed |= {"axis_column", "roll_deg"} if roll else {"axis_column"}
         header.assumed["axis_column"] = (
-            "The signs of the header's offsets are unconfirmed; --axis-column auto --roll-deg auto find them."
+            "The signs of Nikon's offsets are unconfirmed: the data settle the axis."
         )
     if aside or tilt:
         header.facts["tilt_deg"] = tilt

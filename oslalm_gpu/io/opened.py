@@ -42,6 +42,7 @@ class OpenScan:
         self.stated = merged(header.stated, given)
         void = given.keys() | (header.stated.keys() - self.stated.keys())
         self.assumed = [text for key, text in header.assumed.items() if key not in void]
+        self._unconfirmed = header.unconfirmed - void
         self.metadata = dict(header.metadata)
         if not options.keep_identifiers:
             self.metadata.pop("identifiers", None)
@@ -80,6 +81,10 @@ class OpenScan:
         self.geometry = self._unbinned if self._bin == (1, 1) else self._unbinned.bin(*self._bin)
         self.stored_columns = (crop[1].start or 0) + (self._bin[1] - 1) / 2, self._bin[1]
         """(first, step): column c of ``geometry`` is column first + step c of the stored images."""
+        self.center_row_doubt = 0.0
+        """How many rows of ``geometry`` further on the centre row may be instead."""
+        if header.other_center_row is not None and "center_row" not in given:
+            self.center_row_doubt = (header.other_center_row - self.stated["center_row"]) / self._bin[0]
         self.facts = self._facts(header)
 
     def _field(self, key: str) -> Any:
@@ -204,7 +209,7 @@ class OpenScan:
 
     def wants(self, key: str) -> bool:
         """Whether the data are to settle this value."""
-        return self.stated.get(key) == "auto"
+        return key in self._unconfirmed or self.stated.get(key) == "auto"
 
     def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:
         """These views, in rising order, and these rows, before any correction on line integrals."""

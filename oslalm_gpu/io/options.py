@@ -61,8 +61,12 @@ class GeometryOptions(Options):
         None, "The pitch on the detector, before binning.", metavar="MM|ROW,COLUMN", above=0
     )
     detector: Literal["flat", "curved"] | None = option(None, "A curved detector is centred on the source.")
-    angle_step_deg: float | None = option(None, "The signed angle from view to view.", metavar="DEG")
-    angle_start_deg: float | None = option(None, "The first view's angle.", metavar="DEG")
+    angle_step_deg: float | None = option(
+        None, "The signed angle from view to view.", metavar="DEG", minimum=-360, maximum=360
+    )
+    angle_start_deg: float | None = option(
+        None, "The first view's angle.", metavar="DEG", minimum=-1e6, maximum=1e6
+    )
     angles_deg: tuple[float, ...] | Path | None = option(None, "Every view's angle.", metavar="FILE")
     sense: Literal["stated", "reversed", "auto"] | None = option(
         None, "Take the angles as stated, negate them, or let the data decide."
@@ -85,6 +89,8 @@ class ReadOptions(GeometryOptions, ProjectionOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.view_slice()
+        if self.files == ():
+            raise InputError("files is empty; give a glob such as projections/*.tif.")
         if self.angles_deg is not None and self.angle_step_deg is not None:
             raise InputError("angles_deg and angle_step_deg are both given; keep one of them.")
 

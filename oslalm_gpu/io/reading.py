@@ -38,26 +38,33 @@ def open_scan(
     container, inside = split_name(Path(path))
     kind, found = ("images", Path(path)) if inside and container.exists() else recognise(Path(path))
     with naming(found):
-        if kind == "description":
-            header, options = _described(found, options)
-        else:
-            header = _header(kind, found, options)
-        return OpenScan(found, header, options, corrections or Corrections())
+        try:
+            if kind == "description":
+                header, options = _described(found, options)
+            else:
+                header = _header(kind, found, options)
+            return OpenScan(found, header, options, corrections or Corrections())
+        except OSError as error:  # A header may name a place that cannot even be looked up.
+            raise InputError(
+                f"cannot look for {error.filename!s:.200} ({error.strerror}). Check it."
+            ) from None
 
 
 def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
     """Check what ``opened.read`` gave, settle what the format leaves open, and correct it in place."""
     from ..prepare.pipeline import correct
+    from .center_row import settle_center_row
 
     with naming(opened.path):
         check_plausible(scan)
-        return correct(
+        scan = correct(
             scan,
             corrections,
             find_axis=opened.wants("axis_column"),
             find_roll=opened.wants("roll_deg"),
             find_sense=opened.wants("sense"),
         )
+        return settle_center_row(scan, opened.center_row_doubt) if abs(opened.center_row_doubt) > 2 else scan
 
 
 def _header(kind: str, path: Path, options: ReadOptions) -> Header:

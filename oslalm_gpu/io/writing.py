@@ -30,9 +30,16 @@ def _ending(path: Path) -> str:
 
 
 def beside(path: str | os.PathLike[str], ending: str) -> Path:
-    """The name of a volume's preview or report: ``head.nii.gz`` gives ``head.png``."""
+    """The name of a volume's preview or report, to be chosen before the volume is written.
+
+    ``head.nii`` gives ``head.png``, or ``head.nii.png`` if the first belongs to a volume in another format.
+    """
     path = Path(path)
-    return path.with_name(path.name[: -len(_ending(path))] + ending)
+    stem = path.name[: -len(_ending(path))]
+    short, long = path.with_name(stem + ending), path.with_name(path.name + ending)
+    exists = os.path.lexists
+    has_twin = not exists(path) and any(exists(path.with_name(stem + other)) for other in _WRITERS)
+    return long if exists(long) or (has_twin and exists(short)) else short
 
 
 def check_output(path: str | os.PathLike[str], overwrite: bool, inputs: Iterable[Path] = ()) -> None:

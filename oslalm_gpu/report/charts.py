@@ -23,7 +23,7 @@ def convergence_chart(result: Result) -> str:
         if points:
             axes.semilogy(*zip(*points, strict=True), marker="o", markersize=3, label=label)
             axes.legend(frameon=False)
-    unit = "HU" if result.mu_water else "‰ of the typical attenuation"
+    unit = "HU" if result.mu_water else "‰ of typical μ"
     axes.set(xlabel="pass", ylabel=f"RMS difference ({unit})")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(which="both", alpha=0.15)

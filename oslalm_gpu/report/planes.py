@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Float32, to_host
 from ..io.atomic import replacing
-from ..io.patient_frame import Placed, in_patient_frame
+from ..io.patient_frame import in_patient_frame
 from ..result import Result
 
 _LONGEST_SIDE, _GAP, _CAPTION = 560, 12, 26
@@ -31,7 +31,7 @@ class Display:
     @classmethod
     def of(cls, result: Result) -> "Display":
         """z points up. So does y, except in a patient, whose back is shown at the bottom."""
-        placed: Placed = in_patient_frame(to_host(result.volume), result.grid, result.metadata)
+        placed = in_patient_frame(to_host(result.volume), result.grid, result.metadata)
         z, y, x = placed.grid.coordinates()
         down = 1 if "to_lps" in result.metadata else -1
         height, depth, width = np.multiply(placed.grid.shape, placed.grid.voxel_size).tolist()
@@ -52,12 +52,15 @@ class Display:
         low, high = np.percentile(sample, [1, 99.9]).tolist()
         if high <= 0.1 * sample.max():
             high = float(sample.max())
-        low, high = max(low, -0.1 * abs(high)), max(high, low + 1e-6)
+        if high > 0:
+            low = float(np.clip(low, -0.1 * high, 0.9 * high))
+        else:
+            low, high = low - 1e-3, high + 1e-3
         if self.unit == "HU":
             inside = sample[sample * self.scale > 500] * self.scale + self.offset
             if len(inside) and abs(np.median(inside)) < 200:
                 return _SOFT_TISSUE_HU
-        return min(low, 0.9 * high) * self.scale + self.offset, high * self.scale + self.offset
+        return low * self.scale + self.offset, high * self.scale + self.offset
 
 
 def write_preview(path: str | os.PathLike[str], result: Result) -> None:

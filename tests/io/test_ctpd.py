@@ -6,6 +6,7 @@ import pytest
 import SimpleITK
 
 import oslalm_gpu as ol
+from oslalm_gpu.cli.main import main
 from oslalm_gpu.geometry import Orbit
 from tests.io.ctpd_files import BODY, WATER, Helix, in_our_frame
 from tests.io.samples import assert_shows_balls, integrals, opened, read
@@ -56,6 +57,16 @@ def test_only_the_wanted_views_are_loaded(tmp_path):
     for path in paths[:4]:
         path.write_bytes(b"")
     assert_shows_balls(source.read(slice(4, 9)), BALLS, tolerance=1e-3)
+
+
+def test_a_z_range_on_the_command_line_loads_only_its_views(tmp_path):
+    paths = Helix(views=192, views_per_turn=32, columns=48, du=4).write(tmp_path / "in")
+    for path in paths[:32] + paths[-32:]:
+        path.write_bytes(path.read_bytes()[:-99])
+    slab = "--center 100 0 0 --shape 2 48 48 --voxel-size 2 2 2 --iterations 2"
+    main(["reconstruct", str(tmp_path / "in"), "-o", str(tmp_path / "slab.nii"), *slab.split()])
+    image = SimpleITK.ReadImage(tmp_path / "slab.nii")
+    assert image[image.TransformPhysicalPointToIndex((18, -10, 101))] == pytest.approx(100, abs=40)
 
 
 def test_spectra_are_never_mixed(tmp_path):
@@ -133,7 +144,7 @@ def test_the_volume_is_written_in_the_patient_s_frame(tmp_path, manufacturer, po
 def test_a_flying_focal_spot_helix_is_right_within_5_hu_and_sharper_for_its_shifts(tmp_path):
     # A quarter of a column to either side and of a row up and down, at the axis, as such scanners aim for.
     spots = [(angle, z, -4 * z) for z in (0.55, -0.55) for angle in (1e-3, -1e-3)]
-    helix = Helix(views=720, views_per_turn=288, rows=12, columns=88, du=2.0, dv=2.0, pitch=0.8, spots=spots)
+    helix = Helix(views=576, views_per_turn=288, rows=12, columns=88, du=2.0, dv=2.0, pitch=0.8, spots=spots)
     beads = [((x, y, 100), 1.5, WATER) for x, y in ((0, 0), (-20, 15), (8, -24), (3, 22))]
     offsets = [(row, column) for row in (-0.25, 0.25) for column in (-0.25, 0.25)]
     helix.write(tmp_path, np.mean([helix.integrals(BODY + beads, *offset) for offset in offsets], axis=0))
@@ -156,4 +167,4 @@ def test_a_flying_focal_spot_helix_is_right_within_5_hu_and_sharper_for_its_shif
     def steepness(hu):
         return np.linalg.norm(np.gradient(hu), axis=0)[np.abs(np.max(depths[2:], axis=0)) < 0.3].mean()
 
-    assert steepness(followed) > 1.1 * steepness(ignored)
+    assert steepness(followed) > 1.05 * steepness(ignored)

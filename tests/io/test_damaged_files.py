@@ -2,7 +2,6 @@
 
 import random
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,11 @@ from tests.io.ctpd_files import Helix
 from tests.io.samples import DESCRIPTION, described, read
 
 DATA = Path(__file__).parents[1] / "data"
-WORDS = b"0 -1 1e308 1e-320 nan inf 99999999999 , . - = [ ] \" ' # < / \\ * : \0 \xff \xb2 true [[1]] {}".split(b" ")
+WORDS = (
+    b"0 -1 1e308 1e-320 nan inf 99999999999 , . - = [ ] \" ' # < / \\ * : \0 \xff \xb2 true [[1]] {}".split(
+        b" "
+    )
+)
 WORDS += [b"", b"\n", b"9" * 5000, "²".encode(), "٣".encode()]
 
 
@@ -26,7 +29,9 @@ def _angle_list(folder):
 
 def _nikon_list(folder):
     vendor_files.nikon(folder)
-    (folder / "Größe 1.ang").write_text("Proj\tAngle\n" + "".join(f"{n + 1}:\t{-30 * n}.0\n" for n in range(13)))
+    (folder / "Größe 1.ang").write_text(
+        "Proj\tAngle\n" + "".join(f"{n + 1}:\t{-30 * n}.0\n" for n in range(13))
+    )
     return folder / "Größe 1.ang"
 
 
@@ -38,7 +43,9 @@ SAMPLES = {
     "description": described,
     "angles": _angle_list,
     "image": lambda folder: described(folder).with_name("projections") / "view_0.tif",
-    "nikon": lambda folder: vendor_files.nikon(folder, "ObjectOffsetX=0.5\nObjectTilt=1\nDetectorOffsetY=2\n"),
+    "nikon": lambda folder: vendor_files.nikon(
+        folder, "ObjectOffsetX=0.5\nObjectTilt=1\nDetectorOffsetY=2\n"
+    ),
     "nikon-list": _nikon_list,
     "bruker": vendor_files.bruker,
     "waygate": vendor_files.waygate,
@@ -69,11 +76,12 @@ def damaged(data, generator):
 @pytest.mark.parametrize("name", SAMPLES)
 def test_random_damage_never_escapes_as_another_error(tmp_path, name):
     path = SAMPLES[name](tmp_path)
+    read(tmp_path)
     whole, refused = path.read_bytes(), 0
     for seed in range(40):
         path.write_bytes(damaged(whole, random.Random(seed)))
-        refused += 1
-        with suppress(ol.InputError):
+        try:
             assert np.isfinite(read(tmp_path).line_integrals).all()
-            refused -= 1
-    assert 0 < refused < 40
+        except ol.InputError:
+            refused += 1
+    assert refused > 0

@@ -231,6 +231,8 @@ def test_reading_shows_progress_and_holds_no_second_copy(tmp_path, bin):
         ("1.0", "1e300", "absurd"),
         ("= 400", "= 100", "impossible geometry"),
         ("= 30", "= 0", "same angle"),
+        ("= 30", "= 1e308", "at most 360"),
+        ('"projections/*.tif"', "[]", "files is empty"),
         ("angle_step_deg = 30", "angles_deg = [0, 30]", "12 images but 2 angles"),
         ("= 30", "= 30\nangles_deg = [0]", "both given"),
         ("*.tif", "*.png", "no file matches"),

@@ -3,14 +3,25 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import oslalm_gpu as ol
 from oslalm_gpu.geometry import Orbit
+from oslalm_gpu.io.center_row import settle_center_row
 from oslalm_gpu.messages import Transcript, listening
 from tests.io import vendor_files
-from tests.io.samples import BALLS, assert_shows_balls, ball_integrals, circle, integrals, opened, read
+from tests.io.samples import (
+    as_counts,
+    assert_shows_balls,
+    ball_integrals,
+    circle,
+    integrals,
+    opened,
+    read,
+    save_images,
+)
 
 RTK = Path(__file__).parents[1] / "data/rtk"
 SIX_BALLS = np.array(
@@ -25,15 +36,30 @@ SIX_BALLS = np.array(
 )
 
 
+def shadow_diameter(folder):
+    """Of the last ball, in the first image. A ball's squared chord falls linearly with the squared radius."""
+    x, y, z = SIX_BALLS[-1]
+    pixel = 0.2 * (149.2543 + y) / 867.5093
+    rows, columns = np.ogrid[:2000, :2000]
+    radii = np.hypot((rows - 993.5) * pixel - z, (columns - 1000.35) * pixel - x)
+    ring = (radii > 1.8) & (radii < 2.6)
+    chords = np.log(50_000 / tifffile.imread(folder / "balls 2_0001.tif")[ring])
+    slope, intercept = np.polyfit(radii[ring] ** 2, chords**2, 1)
+    return 2 * np.sqrt(-intercept / slope)
+
+
 def test_the_measured_nikon_scan_gives_its_six_balls(shared):
     scan = ol.read_scan(shared / "data/nikon-balls", bin=8)
-    result = ol.reconstruct(scan, ol.Grid((88, 136, 136), (0.3, 0.3, 0.3), (-2.5, 0, 0)), iterations=30)
+    result = ol.reconstruct(scan, ol.Grid((88, 136, 136), (0.3, 0.3, 0.3), (-2.5, 0, 0)), iterations=10)
     level = np.median(result.volume[result.volume > 0.5 * np.percentile(result.volume, 99.9)])
-    labels, _ = ndimage.label(result.volume > level / 2)
+    labels, _ = ndimage.label(ndimage.binary_fill_holes(result.volume > level / 2))  # Each has a void.
     sizes = np.bincount(labels.ravel())[1:]
     balls = 1 + np.flatnonzero(sizes > 100)
     assert len(balls) == 6
-    np.testing.assert_allclose(0.3 * np.cbrt(6 / np.pi * sizes[balls - 1]), 5.6, atol=0.1)
+    diameters = 0.3 * np.cbrt(6 / np.pi * sizes[balls - 1])
+    # The scan's notes say 5.6 mm, but the raw shadows are 5.8 mm across, and they are the closer check.
+    np.testing.assert_allclose(diameters, 5.6, rtol=0.05)
+    np.testing.assert_allclose(diameters, shadow_diameter(shared / "data/nikon-balls"), atol=0.05)
     indices = np.array(ndimage.center_of_mass(labels > 0, labels, balls))
     centers = (result.grid.origin + 0.3 * indices)[np.argsort(indices[:, 0]), ::-1]
     spacings = [np.linalg.norm(points[:, None] - points, axis=2) for points in (centers, SIX_BALLS)]
@@ -128,6 +154,7 @@ def test_nikon_s_images_may_be_in_a_windows_folder(tmp_path, folder):
         lambda text: text.replace("(um)", "(µm)").encode("latin-1"),
         lambda text: text.lower().replace("=", " = ").encode(),
         lambda text: text.replace(".", ",").encode(),
+        lambda text: text.replace("00\n", "00  # checked\n").encode(),
     ],
 )
 def test_ordinary_vendor_folders_show_the_balls(tmp_path, save, rewrite):
@@ -151,6 +178,34 @@ def test_unconfirmed_signs_are_settled_from_the_data(tmp_path, save, sense):
     assert np.sign(np.diff(Orbit.of(geometry).angles_rad)).tolist() == [sense] * 119
     np.testing.assert_allclose(geometry.project([[[0, 0, 0]]])[1], 22.8, atol=0.25)
     assert sum("sense" in text for text in transcript.notes) >= 2
+
+
+@pytest.mark.parametrize(("line", "said"), [(13, "confirm the centre row"), (34, "from the other edge")])
+def test_the_edge_that_bruker_s_optical_axis_counts_from_is_settled(tmp_path, line, said):
+    near = {"source_to_axis": 60, "source_to_detector": 120}
+    grains = [(center, 1.0, 0.08) for center in np.random.default_rng(0).uniform(-9, 9, (40, 3))]
+    geometry = circle(rows=48, columns=64, center_row=34, angles_deg=np.arange(80) * 2.7, **near)
+    save_images(tmp_path, as_counts(integrals(geometry, grains)), "bone01{:04}.tif")
+    log = vendor_files.BRUKER.format(views=80, step=2.7).replace("(line)= 3", f"(line)= {line}")
+    (tmp_path / "bone01.log").write_text(log.replace("=  10", "= 48").replace("= 44", "= 64"))
+    with listening(transcript := Transcript()):
+        found = ol.read_scan(tmp_path, **near).geometry
+    np.testing.assert_allclose(found.project([[[0, 0, 0]]])[0], 34)
+    assert said in transcript.notes[-1]
+
+
+def test_a_centre_row_in_air_is_not_moved_to_the_object():
+    geometry = circle(60, 48, center_row=40)
+    rod = np.repeat(integrals(circle(60, 1)), 48, axis=1) * (np.arange(48) < 20)[:, None]
+    scan = ol.Scan(rod + np.random.default_rng(0).normal(0, 0.003, rod.shape), geometry)
+    assert settle_center_row(scan, shift=-33).geometry == geometry
+
+
+def test_a_nikon_offset_of_the_wrong_sign_is_put_right(tmp_path):
+    path = vendor_files.nikon(tmp_path, "DetectorOffsetX=2\n")
+    save_images(tmp_path, as_counts(integrals(circle(90, sense=-1, axis_column=23.5))), "all_{}.tif")
+    scan = ol.read_scan(path, files=tmp_path / "all_*.tif", angle_step_deg=-4)
+    np.testing.assert_allclose(scan.geometry.project([[[0, 0, 0]]])[1], 23.5, atol=0.25)
 
 
 def test_a_description_amends_a_vendor_header(tmp_path):
@@ -192,7 +247,7 @@ def test_a_missing_first_image_does_not_shift_the_views(tmp_path):
     (tmp_path / "Größe 1_0001.tif").unlink()
     with pytest.raises(ol.InputError, match=r"0001\.tif is missing"):
         read(tmp_path)
-    assert_shows_balls(read(tmp_path, views="1:"), BALLS)
+    assert_shows_balls(read(tmp_path, views="1:"))
 
 
 @pytest.mark.parametrize(

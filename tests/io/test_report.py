@@ -70,7 +70,9 @@ def test_the_sliders_and_the_window_show_the_right_voxels(page, tmp_path):
     assert_planes(page, result, fbp, (7, 11, 15), level=-20, width=200)
     labels = page.evaluate("[...document.querySelectorAll('section output')].map(label => label.textContent)")
     assert labels == ["z = 22 mm", "y = 5.5 mm", "x = 15 mm"]
-    aspects = page.evaluate("[...document.querySelectorAll('canvas')].map(c => c.clientWidth / c.clientHeight)")
+    aspects = page.evaluate(
+        "[...document.querySelectorAll('canvas')].map(c => c.clientWidth / c.clientHeight)"
+    )
     assert aspects[::2] == pytest.approx([32 / 12, 32 / 36, 12 / 36], rel=0.02)
 
 

@@ -140,6 +140,13 @@ def test_output_is_replaced_only_on_request(tmp_path, ending):
     assert beside(path, ".png") == tmp_path / "v.png"
 
 
+def test_two_formats_of_one_name_keep_a_preview_each(tmp_path):
+    for volume, preview in [("v.nii.gz", "v.png"), ("v.h5", "v.h5.png")] * 2:
+        assert beside(tmp_path / volume, ".png") == tmp_path / preview
+        for name in (volume, preview):
+            (tmp_path / name).touch()
+
+
 def test_a_bad_place_is_found_at_the_start(tmp_path):
     (tmp_path / "scan.h5").touch()
     (tmp_path / "link.h5").symlink_to(tmp_path / "scan.h5")

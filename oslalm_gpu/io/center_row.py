@@ -1,0 +1,50 @@
+"""Chooses between two readings of the row that is level with the source.
+
+Only in that row do opposite rays run along the very same line, so that is where they agree best.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..messages import note
+from ..prepare.axis import axis_pixels
+from ..prepare.axis_fit import search
+from ..prepare.opposite_rays import Sketch
+from ..scan import Scan
+
+_BLUR, _CLEARLY_BETTER = 1.5, 2.0
+_LEAST_MISMATCH = 0.003
+"""What sampling alone leaves."""
+
+
+def settle_center_row(scan: Scan, shift: float) -> Scan:
+    """The scan as it is, or with its centre row ``shift`` rows further on if the data clearly say so."""
+    # Along the axis, so that the axis keeps its place in the images.
+    lift = scan.geometry.v * [0, 0, shift]
+    moved = replace(scan.geometry, detector=scan.geometry.detector - lift)
+    rival = Scan(scan.line_integrals, moved, scan.weights, scan.mu_water, scan.metadata)
+    (stated, thickness), (other, other_thickness) = _center_band(scan), _center_band(rival)
+    # A row in air matches nowhere, even if it is the right one.
+    if not min(thickness, other_thickness) > 0.2 * max(thickness, other_thickness):
+        stated = other = np.nan
+    if _CLEARLY_BETTER * other < stated:
+        note("Opposite rays show that the header's centre row counts from the other edge; that is used.")
+        return rival
+    if _CLEARLY_BETTER * stated < other:
+        note("Opposite rays confirm the centre row.")
+    else:
+        note("The data do not show from which edge the centre row counts, so it stays as assumed.")
+    return scan
+
+
+def _center_band(scan: Scan) -> tuple[float, float]:
+    """Around the centre row: the mismatch of opposite rays, from 0 to about 1, and the mean line integral."""
+    row = round(float(np.median(axis_pixels(scan.geometry)[0])))
+    reach = max(2, scan.geometry.rows // 400)
+    if not reach <= row < scan.geometry.rows - reach:
+        return np.nan, np.nan
+    band = scan[:, row - reach : row + reach + 1]
+    match = search(Sketch.of(band), band.geometry, _BLUR)
+    mismatch = float(np.clip(match.mismatch, _LEAST_MISMATCH, 1)) if match else np.nan
+    return mismatch, float(band.line_integrals.mean())
