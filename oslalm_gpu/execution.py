@@ -1,126 +1,202 @@
 """Carrying out a plan: rays → start image → objective → solver → result."""
 
+from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .analytic.start import analytic_image
-from .arrays import Float32, chunks
+from .analytic.views import UprightViews
+from .arrays import Float32, Indices, Region, chunks
 from .backends.cpu.workers import Workers
 from .backends.interface import Backend, Domain, Volume
 from .backends.selection import open_backend
+from .io.checkpoint_file import Piece, SavedState
 from .messages import muted, progress
 from .objective import Objective
 from .plan.plan import Plan
-from .resampling import resample_scan
+from .planned_rays import planned_rays
 from .run import Run
 from .scan import Scan
-from .settings import VOLUME_SETTINGS
+from .sharing import HeldScan
 from .solvers.choice import solver_class
-from .user_volumes import refined, returned_volume, spread_over_domain, user_volume
+from .user_volumes import UserVolumes, averaged, returned_regions
 
 _RESIDUAL_VIEWS = 360
+_SURROUNDINGS = "surroundings"
 
 
 class Execution:
-    """A plan's scan and back end, from the start image to the last pass."""
+    """A plan's rays and back end, from the start image to the last pass.
 
-    def __init__(self, scan: Scan, plan: Plan, expendable: bool = False) -> None:
-        """An ``expendable`` scan's arrays are overwritten where that saves a copy."""
-        self.plan = plan
-        self._given = {name: user_volume(plan, name) for name in VOLUME_SETTINGS}
+    This class does it in one process. ``distributed.execution`` overrides what differs on several.
+    """
+
+    def __init__(self, held: HeldScan, plan: Plan) -> None:
+        self.plan, self.team = plan, held.share.team
+        self.given = UserVolumes(plan)
         self._workers = Workers(plan.device.threads)
-        self.scan, self._expendable = self._prepare(scan, expendable)
-        self.backend: Backend = open_backend(plan.device, plan.geometry, plan.domain, plan.model)
+        self._held, self._may_overwrite = planned_rays(held, plan, self._workers)
+        self.backend = self._open()
+        self._slices = self._own_slices(plan)
         self.run: Run | None = None
-        self._start: Volume | None = None
+        self._image: Volume = None
+        self._outside: Float32 | None = None
 
     def close(self) -> None:
         self.backend.close()
         self._workers.close()
 
-    def _prepare(self, given: Scan, expendable: bool) -> tuple[Scan, bool]:
-        plan, scan = self.plan, given[self.plan.rays]
-        if plan.binning != (1, 1):
-            scan = scan.bin(*plan.binning)
-        expendable |= not np.may_share_memory(scan.line_integrals, given.line_integrals)
-        if scan.geometry == plan.geometry:
-            return scan, expendable
-        in_place = expendable and scan.line_integrals.flags.writeable and scan.weights.flags.writeable
-        return resample_scan(scan, plan.geometry, self._workers, in_place), True
-
-    def begin(self) -> None:
-        """Do all that comes before the first pass."""
-        plan, images, (start, support) = (
-            self.plan,
-            self.backend.images,
-            map(self._given.pop, ("start", "support")),
-        )
-        x = analytic_image(self.scan, plan, self.backend, self._workers)
+    def begin(self, saved: SavedState | None = None) -> None:
+        """Do all that comes before the first pass, or take up a saved run."""
+        plan, images = self.plan, self.backend.images
+        x = images.zeros() if saved else self._analytic_image()
         if plan.settings.algorithm == "fbp":
-            self._start = x
+            self._image = x
+            self._held.take()
             return
-        if start is not None:
-            images.upload(refined(start, plan), x, plan.region)
+        self.given.upload_start(images, x, self._slices)
         if plan.coarse:
-            self._remove_surroundings(plan.coarse)
+            self._remove_surroundings(plan.coarse, saved)
         solver = solver_class(plan.settings)
-        to_come = 4 * plan.domain.grid.size * (solver.volume_count(plan.settings) + 2)
-        self.backend.rays.load(self.scan.line_integrals, self.scan.weights, to_come)
-        objective = Objective(
-            self.backend, plan, None if support is None else spread_over_domain(support, plan) != 0
+        to_come = (
+            4 * plan.domain.grid[: len(self._slices) + 2].size * (solver.volume_count(plan.settings) + 2)
         )
-        self.run = Run(
-            solver(objective, x), None if self._given["reference"] is None else self._reference_rms_hu
-        )
+        self._data = self._take_data()
+        self.backend.rays.load(*self._data, to_come)
+        fill = partial(self._fill, saved) if saved else None
+        objective = Objective(self.backend, plan, self.given.take_support(), fill)
+        self.run = Run(solver(objective, x), None if self.given.reference is None else self._reference_rms_hu)
+        if saved:
+            saved.check_holds(self.state_shapes(), self.run.numbers())
+            self._fill(saved, self.run.volumes())
+            self.run.restore(saved.numbers)
+
+    def _fill(self, saved: SavedState, volumes: dict[str, Volume]) -> None:
+        for name, volume in volumes.items():
+            for region in self._own_regions():
+                self.backend.images.upload(saved.read(name, region[0]), volume, region)
+
+    def _own_regions(self) -> Iterator[Region]:
+        _, ny, nx = self.plan.domain.grid.shape
+        for part in chunks(len(self._slices), ny * nx):
+            z = self._slices[part]
+            yield slice(z.start, z.stop), slice(None), slice(None)
+
+    def state_shapes(self) -> dict[str, tuple[int, int, int]]:
+        """The arrays that a checkpoint holds."""
+        assert self.run is not None
+        shapes = dict.fromkeys(self.run.volumes(), self.plan.domain.grid.shape)
+        return shapes | ({_SURROUNDINGS: self.plan.coarse.grid.shape} if self.plan.coarse else {})
+
+    def state_pieces(self) -> Iterator[Piece]:
+        """This process's slices of those arrays."""
+        assert self.run is not None
+        for name, volume in self.run.volumes().items():
+            for region in self._own_regions():
+                yield name, region[0].start, self._download(volume, region)
+        if self._outside is not None:
+            yield _SURROUNDINGS, self._outside_slices.start, self._outside
+
+    def keep_image_only(self) -> None:
+        """Free the solver's other volumes, before the result takes memory."""
+        if self.run:
+            self._image, self.run = self.run.solver.image, None
+
+    def _returned_pieces(self) -> Iterator[tuple[slice, Float32]]:
+        """This process's slices of the current image, on the returned grid."""
+        image = self.run.solver.image if self.run else self._image
+        for slices, region in returned_regions(self.plan, self._slices):
+            yield slices, averaged(self._download(image, region), self.plan)
 
     def volume(self, on_device: bool = False) -> Any:
-        """The current image on the returned grid."""
-        return returned_volume(
-            self.backend.images, self.run.solver.image if self.run else self._start, self.plan, on_device
-        )
+        """The current image on the returned grid. Of several ranks, only the leader gets it."""
+        if on_device and self.plan.device.kind == "cuda" and self.team.size == 1:
+            image = self.run.solver.image if self.run else self._image
+            return averaged(self.backend.images.download(image, self.plan.region, True), self.plan)
+        out: Any = np.empty(self.plan.grid.shape, np.float32) if self.team.leads else None
+        for slices, piece in self.team.collect(self._returned_pieces()):
+            out[slices] = piece
+        return out
 
     def _reference_rms_hu(self) -> float:
-        reference, region = self._given["reference"], self._given["reference_region"]
-        assert reference is not None
-        inside = reference > 0.1 * self.plan.survey.attenuation if region is None else region != 0
-        difference = (self.volume() - reference)[inside if inside.any() else ~inside]
-        return float(np.sqrt(np.mean(np.square(difference), dtype=float))) / self.plan.hu
+        sums = np.zeros((2, 2))
+        for slices, piece in self._returned_pieces():
+            sums += self.given.squared_errors(piece, slices)
+        inside, everywhere = self.team.total(sums)
+        total, count = inside if inside[1] else everywhere
+        return float(np.sqrt(total / count)) / self.plan.hu
 
-    def _remove_surroundings(self, coarse: Plan) -> None:
+    def _remove_surroundings(self, coarse: Plan, saved: SavedState | None) -> None:
         """Solve the whole object coarsely, and take what lies outside our domain off the data."""
         progress("Surroundings", 0, 2)
-        with muted(), closing(Execution(self.scan, coarse)) as stage:
-            stage.begin()
-            assert stage.run is not None
-            stage.run.complete()
-            outside = stage.volume() * self.plan.outside
+        self._outside_slices = z = self._own_slices(coarse)
+        if saved:
+            self._outside = saved.read(_SURROUNDINGS, slice(z.start, z.stop))
+        else:
+            with muted(), closing(type(self)(self._held.lent(), coarse)) as stage:
+                stage.begin()
+                assert stage.run is not None
+                stage.run.complete()
+                stage.keep_image_only()
+                self._outside = np.concatenate([piece for _, piece in stage._returned_pieces()])
+            self._outside *= np.asarray(self.plan.outside)
+            del stage
         progress("Surroundings", 1, 2)
-        plan, scan = self.plan, self.scan
-        own = self._expendable and scan.line_integrals.flags.writeable
-        values = scan.line_integrals if own else scan.line_integrals.copy()
-        with closing(
-            open_backend(plan.device, plan.geometry, Domain(coarse.grid, plan.outside), plan.model)
-        ) as backend:
-            x = backend.images.zeros()
-            backend.images.upload(outside, x)
-            for views in chunks(plan.geometry.views, 1, backend.rays.batch_size):
-                batch = backend.rays.batch(np.arange(views.start, views.stop))
-                backend.rays.project(x, batch)
-                values[views] -= backend.rays.fetch(batch)
-        self.scan = Scan(values, scan.geometry, scan.weights, scan.mu_water, scan.metadata)
+        if not self._may_overwrite:
+            scan = self._held.scan
+            self._held.scan = Scan(scan.line_integrals.copy(), scan.geometry, scan.weights)
+        self._subtract(self._outside, coarse, self._held.scan.line_integrals)
         progress("Surroundings", 2, 2)
 
     def residual(self) -> Float32 | None:
         """y − A x on the middle row of a sample of the views; 0 where a ray has no weight."""
         if not self.run:
             return None
-        rays, scan, row = self.backend.rays, self.scan, self.scan.geometry.rows // 2
-        views = np.arange(scan.geometry.views)[:: -(-scan.geometry.views // _RESIDUAL_VIEWS)]
-        out = scan.line_integrals[views, row]
-        for part in chunks(len(views), 1, rays.batch_size):
+        count, rows, _ = self.plan.geometry.shape
+        return self._row_residual(np.arange(count)[:: -(-count // _RESIDUAL_VIEWS)], rows // 2)
+
+    def _projected_row(self, backend: Backend, views: Indices, row: int) -> Float32:
+        assert self.run is not None
+        rays, lines = backend.rays, []
+        for part in chunks(len(views), 1, min(rays.batch_size, 32)):
             batch = rays.batch(views[part])
             rays.project(self.run.solver.image, batch)
-            out[part] -= rays.fetch(batch)[:, row]
-        return out * (scan.weights[views, row] > 0)
+            lines.append(rays.fetch(batch)[:, row].copy())
+        return np.concatenate(lines)
+
+    # What follows differs on several ranks.
+
+    def _own_slices(self, plan: Plan) -> range:
+        return range(plan.domain.grid.shape[0])
+
+    def _open(self) -> Backend:
+        return open_backend(self.plan.device, self.plan.geometry, self.plan.domain, self.plan.model)
+
+    def _download(self, x: Volume, region: Region) -> Float32:
+        return self.backend.images.download(x, region)
+
+    def _analytic_image(self) -> Volume:
+        views = UprightViews(self._held.scan)
+        return analytic_image(views, self.plan.domain.grid, self.plan, self.backend, self._workers)
+
+    def _subtract(self, outside: Float32, coarse: Plan, values: Float32) -> None:
+        plan, domain = self.plan, Domain(coarse.grid, self.plan.outside)
+        with closing(open_backend(plan.device, plan.geometry, domain, plan.model)) as backend:
+            x = backend.images.zeros()
+            backend.images.upload(outside, x)
+            step = min(backend.rays.batch_size, max((1 << 22) // values[0].size, 4 * plan.device.threads))
+            for views in chunks(plan.geometry.views, 1, step):
+                batch = backend.rays.batch(np.arange(views.start, views.stop))
+                backend.rays.project(x, batch)
+                values[views] -= backend.rays.fetch(batch)
+
+    def _take_data(self) -> tuple[Float32, Float32]:
+        scan = self._held.take()
+        return scan.line_integrals, scan.weights
+
+    def _row_residual(self, views: Indices, row: int) -> Float32:
+        y, w = (array[views, row] for array in self._data)
+        return (y - self._projected_row(self.backend, views, row)) * (w > 0)

@@ -3,9 +3,11 @@
 minimise over lower ≤ x ≤ upper:   ℓ(x) + R(x),    ℓ(x) = ½ Σ w (y − A x)²
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .arrays import Float32, chunks
+from .arrays import Mask, chunks
 from .backends.interface import Backend, Batch, Volume, Weighing
 from .messages import progress
 from .plan.plan import Plan
@@ -22,20 +24,29 @@ class Objective:
     ``diagonal``, a separable majoriser D of A'WA that ``majorise`` makes.
     """
 
-    def __init__(self, backend: Backend, plan: Plan, support: Float32 | None = None) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        plan: Plan,
+        support: Mask | None = None,
+        fill: Callable[[dict[str, Volume]], None] | None = None,
+    ) -> None:
+        """``fill`` gives ``volumes`` the values that an earlier run made, which are then not made again."""
         self.rays, self.images, self.plan = backend.rays, backend.images, plan
         self.penalty, self.box = plan.penalty, (plan.settings.lower, plan.settings.upper)
         self._subsets: dict[int, list[Subset]] = {}
         self.kappa, self.diagonal = self.images.zeros(), self.images.zeros()
+        self._support: Volume = None
+        if fill:
+            fill(self.volumes())
+            return
         self._support = self.images.zeros()
-        inside = (
-            np.ones(1, np.float32) if plan.domain.columns is None else plan.domain.columns.astype(np.float32)
-        )
-        self.images.upload(
-            np.broadcast_to(inside if support is None else inside * support, plan.domain.grid.shape),
-            self._support,
-        )
+        inside = np.float32(1) if support is None else support
+        self.images.upload(np.broadcast_to(inside, plan.domain.grid.shape), self._support)
         self._measure_certainty()
+
+    def volumes(self) -> dict[str, Volume]:
+        return {"kappa": self.kappa, "diagonal": self.diagonal}
 
     def subsets(self, count: int) -> list[Subset]:
         """The subsets in the order of their visits. Ask for each count once before the first pass."""
@@ -73,6 +84,9 @@ class Objective:
 
     def majorise(self, count: int, each_subset: bool = False) -> None:
         """D = A'WA 1, or M max_m A_m'W_m A_m 1, which bounds every one of the M subsets' curvatures."""
+        if self._support is None:  # It was filled.
+            self.subsets(count)
+            return
         term = self.images.zeros()
         self.images.combine(self.diagonal, (0.0, self._support))
         for number, subset in enumerate(self.subsets(count)):
@@ -86,9 +100,18 @@ class Objective:
         self._support = None
 
     def typical(self, volume: Volume) -> float:
-        """The median of a volume over the support."""
-        values = self.images.download(volume)[self.images.download(self.kappa) > 0]
-        return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
+        """The median of a volume's positive values. It bisects on counts, so no process needs them all."""
+
+        def above(power: float) -> float:
+            return self.images.squared_distance(volume, volume, (slice(None),) * 3, volume, 2**power)[1]
+
+        low, high = -120.0, 120.0
+        if not (positive := above(low)):
+            return 1.0
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if 2 * above(middle) > positive else (low, middle)
+        return 2**high
 
     def gradient(self, x: Volume, count: int, position: int, out: Volume) -> None:
         """out = ζ = M ∇ℓ_m(x), for the subset at this position in the order.

@@ -1,17 +1,29 @@
 """``reconstruct``: from a scan to a result."""
 
+import signal
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
+from dataclasses import replace
 from typing import Any
 
+from .checkpoints import Checkpoints
+from .distributed.execution import SlabExecution
+from .distributed.mpi import open_team
+from .distributed.resources import share_of, with_own_device
 from .errors import InputError
 from .execution import Execution
+from .forecast.memory import Holdings
+from .forecast.summary import dry_run_facts
+from .forecast.verdict import Budget, Changes
 from .geometry import Grid
-from .messages import Transcript, listening, note
-from .plan.plan import Plan, make_plan
+from .job_identity import scan_marks
+from .messages import Transcript, listening, note, warn
+from .options import check_names
+from .plan.plan import Plan, choose_rays, make_plan
 from .result import PassRecord, Result
 from .scan import Scan, check_plausible
-from .settings import Settings
+from .settings import JobOptions, Settings
+from .sharing import HeldScan
 
 Callback = Callable[[PassRecord, Callable[[], Any]], object]
 
@@ -22,49 +34,114 @@ def reconstruct(
     *,
     callback: Callback | None = None,
     on_device: bool = False,
-    **settings: Any,
-) -> Result:
-    """Reconstruct a scan. The other keywords are the settings of docs/settings.md.
+    overwrite: bool = False,
+    **options: Any,
+) -> Any:
+    """Reconstruct a scan, and return a ``Result``. The other keywords are the settings of
+    docs/settings.md, and those of docs/large-jobs.md, where ``dry_run`` returns the forecast as a dict.
 
     After each pass, ``callback(record, volume)`` gets the pass's record and a function that returns the
     current volume; it ends the run by returning True. ``on_device`` leaves a GPU's result there, in CuPy.
+    ``overwrite`` lets a fresh run replace an earlier run's ``checkpoint``.
     """
     if not isinstance(scan, Scan):
         raise InputError(f"scan is a {type(scan).__name__}; give a Scan, such as read_scan returns.")
     if grid is not None:
-        if not isinstance(grid, Grid) or any(settings.get(name) is not None for name in vars(grid)):
+        if not isinstance(grid, Grid) or any(options.get(name) is not None for name in vars(grid)):
             raise InputError("give either a Grid, or the keywords shape, voxel_size and center.")
-        settings |= vars(grid)
-    checked = Settings.from_mapping(settings)
+        options |= vars(grid)
+    check_names(options, Settings, JobOptions)
+    job = JobOptions.picked_from(options)
+    if job.checkpoint is None and job.changed().keys() & {"resume", "checkpoint_seconds"}:
+        raise InputError("resume and checkpoint_seconds need a file; name it with checkpoint.")
+    team = open_team(job.mpi)
+    settings = with_own_device(Settings.picked_from(options), team)
     with listening(transcript := Transcript()):
         check_plausible(scan)
-        return carry_out(scan, make_plan(scan, checked), transcript, callback=callback, on_device=on_device)
+        holdings, budget = Holdings(scan.weights.size, expendable=False), Budget(team, 8 * scan.weights.size)
+
+        def planner(changes: Changes) -> tuple[Plan, Holdings]:
+            return make_plan(scan, replace(settings, **changes)), holdings
+
+        grid, rays = choose_rays(scan.geometry, settings)
+        plan, demand, peak = budget.admit(grid, planner, _as_keywords)
+        if job.dry_run:
+            return dry_run_facts(plan, demand, peak, team)
+        share = share_of(scan.geometry, rays[0], team)
+        held = HeldScan(scan[share.held], share)
+        checkpoints = Checkpoints(job.checkpoint, job, team, overwrite) if job.checkpoint else None
+        with checkpoints or nullcontext():
+            result = carry_out(
+                held, plan, transcript, callback=callback, on_device=on_device, checkpoints=checkpoints
+            )
+    if checkpoints:
+        checkpoints.conclude()
+        if checkpoints.stopped_by:
+            signal.raise_signal(checkpoints.stopped_by)  # Now it does what it would have done.
+    return result
+
+
+def _as_keywords(changes: Changes) -> str:
+    return ", ".join(f"{name}={value}" for name, value in changes.items())
 
 
 def carry_out(
-    scan: Scan,
+    scan: Scan | HeldScan,
     plan: Plan,
     transcript: Transcript,
     *,
     callback: Callback | None = None,
     on_device: bool = False,
-    expendable: bool = False,
     residual: bool = False,
+    checkpoints: Checkpoints | None = None,
 ) -> Result:
     """Run a plan. ``transcript`` is listening, and what it holds at the end goes into the result."""
-    note(f"Device: {plan.device.description}")
-    with closing(Execution(scan, plan, expendable)) as execution:
-        execution.begin()
-        if run := execution.run:
-            run.complete(callback and (lambda record: callback(record, lambda: execution.volume(on_device))))
+    held = scan if isinstance(scan, HeldScan) else HeldScan(scan)
+    ranks = held.share.team.size
+    note(f"Device{f' of each of {ranks} ranks' * (ranks > 1)}: {plan.device.description}")
+    marks = scan_marks(held) if checkpoints else {}
+    with closing((SlabExecution if ranks > 1 else Execution)(held, plan)) as execution:
+        if checkpoints:
+            checkpoints.identify(execution, marks)
+        execution.begin(checkpoints.saved if checkpoints else None)
+        history = _make_passes(execution, callback, on_device, checkpoints)
+        misfit = execution.residual() if residual else None
+        execution.keep_image_only()
         return Result(
             volume=execution.volume(on_device),
             grid=plan.grid,
-            history=tuple(run.history) if run else (),
+            history=history,
             mu_water=plan.mu_water,
             settings=plan.resolved_settings(),
             notes=tuple(transcript.notes),
             warnings=tuple(transcript.warnings),
-            metadata=scan.metadata,
-            residual=execution.residual() if residual else None,
+            metadata=held.metadata,
+            residual=misfit,
         )
+
+
+def _make_passes(
+    execution: Execution, callback: Callback | None, on_device: bool, checkpoints: Checkpoints | None
+) -> tuple[PassRecord, ...]:
+    run = execution.run
+    if run is None:
+        return ()
+
+    def after_pass(record: PassRecord) -> bool:
+        enough = callback is not None and callback(record, lambda: execution.volume(on_device)) is True
+        if execution.team.any(enough):
+            return True
+        if checkpoints and not run.finished:
+            checkpoints.save_if_due(execution)
+        return False
+
+    if checkpoints:
+        checkpoints.watch_signals()
+    run.complete(after_pass, checkpoints.must_stop if checkpoints else None)
+    if checkpoints and not run.finished:
+        checkpoints.save_unfinished(execution)
+        if checkpoints.stopped_by:
+            warn(
+                f"The image is unfinished: {checkpoints.stopped_by.name} came in pass {len(run.history) + 1}."
+            )
+    return tuple(run.history)

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import asdict
 from time import perf_counter
+from typing import Any
 
+from .backends.interface import Volume
 from .errors import InputError
 from .messages import note, progress, warn
 from .result import PassRecord
@@ -26,34 +29,60 @@ def remaining_hu(history: list[PassRecord]) -> float:
 
 
 class Run:
-    """Between passes, the solver's state and ``history`` are all there is to save."""
+    """Between any two steps, ``volumes`` and ``numbers`` are its whole state."""
 
     def __init__(self, solver: Solver, compare: Callable[[], float] | None = None) -> None:
         """``compare`` gives the image's RMS difference from a reference, in HU."""
         self.solver, self.plan, self._compare = solver, solver.objective.plan, compare
         self.history: list[PassRecord] = []
+        self._position, self._seconds = 0, 0.0
         self._before = solver.images.zeros()
+
+    def volumes(self) -> dict[str, Volume]:
+        return self.solver.objective.volumes() | self.solver.volumes() | {"before": self._before}
+
+    def numbers(self) -> dict[str, Any]:
+        """JSON values."""
+        return {
+            "solver": self.solver.numbers(),
+            "history": [asdict(record) for record in self.history],
+            "position": self._position,
+            "seconds": self._seconds,
+        }
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        """Take up what ``numbers`` gave. The caller fills ``volumes``."""
+        self.solver.restore(numbers["solver"])
+        self.history = [PassRecord(**record) for record in numbers["history"]]
+        self._position, self._seconds = numbers["position"], numbers["seconds"]
 
     @property
     def finished(self) -> bool:
+        if self._position:
+            return False
         if (iterations := self.plan.settings.iterations) is not None:
             return len(self.history) >= iterations
         return remaining_hu(self.history) <= _SETTLED_HU or len(self.history) >= MOST_PASSES
 
-    def advance(self) -> PassRecord:
-        """Make one pass."""
+    def advance(self, halt: Callable[[], bool] | None = None) -> PassRecord | None:
+        """Make one pass, or the rest of one. It breaks off before a step if ``halt`` returns True."""
         solver, started, subsets = self.solver, perf_counter(), self.solver.subsets
-        solver.images.combine(self._before, (1.0, solver.image))
+        if not self._position:
+            solver.images.combine(self._before, (1.0, solver.image))
         expected = self._expected_passes()
-        for position in range(subsets):
+        for position in range(self._position, subsets):
+            if halt and halt():
+                self._position, self._seconds = position, self._seconds + perf_counter() - started
+                return None
             progress("Passes", len(self.history) + position / subsets, expected)
             solver.step(position)
         change = self._change_hu()
         self._check_stable(change)
         solver.end_pass(change)
+        self._position, self._seconds = 0, self._seconds + perf_counter() - started
         record = PassRecord(
             iteration=len(self.history) + 1,
-            seconds=perf_counter() - started + (self.history[-1].seconds if self.history else 0),
+            seconds=self._seconds,
             subsets=subsets,
             rho=solver.rho,
             restarts=solver.restarts,
@@ -64,11 +93,13 @@ class Run:
         self.history.append(record)
         return record
 
-    def complete(self, after_pass: Callable[[PassRecord], object] | None = None) -> None:
-        """Make passes until the run is finished, or ``after_pass`` returns True."""
+    def complete(
+        self, after_pass: Callable[[PassRecord], object] | None = None, halt: Callable[[], bool] | None = None
+    ) -> None:
+        """Make passes until the run is finished, or ``after_pass`` or ``halt`` returns True."""
         while not self.finished:
-            record = self.advance()
-            if after_pass and after_pass(record) is True:
+            record = self.advance(halt)
+            if record is None or (after_pass and after_pass(record) is True):
                 break
         else:
             self._report_stop()

@@ -1,18 +1,54 @@
 """Volumes that a user gives on the returned grid, and the way between that grid and the solved one."""
 
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .arrays import Float32, as_float32
+from .arrays import Float32, Float64, Mask, Region, as_float32, chunks
 from .backends.interface import Images, Volume
 from .errors import InputError, naming
 from .plan.plan import Plan
 from .result import Result
+from .settings import VOLUME_SETTINGS
 
 
-def user_volume(plan: Plan, name: str) -> Float32 | None:
+class UserVolumes:
+    """Each is read and checked at once, and let go when it has been used."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.start, self.support, self.reference, self._region = (
+            _read(plan, name) for name in VOLUME_SETTINGS
+        )
+
+    def upload_start(self, images: Images, x: Volume, slices: range) -> None:
+        """Put the start, if there is one, over these slices of x."""
+        start, self.start = self.start, None
+        if start is not None:
+            for part, region in returned_regions(self._plan, slices):
+                images.upload(_refined(start[part], self._plan), x, region)
+
+    def take_support(self) -> Mask | None:
+        """On the whole domain; the margin continues the grid's faces."""
+        support, self.support, plan = self.support, None, self._plan
+        if support is None:
+            return None
+        sides = zip(plan.region, plan.domain.grid.shape, strict=True)
+        margins = [(part.start, count - part.stop) for part, count in sides]
+        return np.pad(_refined(support != 0, plan), margins, mode="edge")
+
+    def squared_errors(self, piece: Float32, slices: slice) -> Float64:
+        """(Σ (piece − reference)², voxels) in the reference's region, and the same everywhere."""
+        assert self.reference is not None
+        reference, level = self.reference[slices], 0.1 * self._plan.survey.attenuation
+        inside = reference > level if self._region is None else self._region[slices] != 0
+        squares = np.square(piece - reference)
+        return np.array([(part.sum(dtype=float), part.size) for part in (squares[inside], squares)])
+
+
+def _read(plan: Plan, name: str) -> Float32 | None:
     """The setting ``name`` as an array, from a file, a Result or an array."""
     value, label = getattr(plan.settings, name), name
     if value is None:
@@ -20,7 +56,8 @@ def user_volume(plan: Plan, name: str) -> Float32 | None:
     if isinstance(value, str | os.PathLike):
         from .io.arrays import read_array
 
-        value, label = read_array(value), os.fspath(value)
+        label = os.fspath(value)
+        value = read_array(label)
     elif isinstance(value, Result):
         value = value.volume
     with naming(label):
@@ -34,25 +71,26 @@ def user_volume(plan: Plan, name: str) -> Float32 | None:
     return volume
 
 
-def refined(volume: Float32, plan: Plan) -> Float32:
-    """From the returned grid to the plan's region."""
+def _refined(volume: np.ndarray, plan: Plan) -> np.ndarray:
     for axis, factor in enumerate(plan.oversampling):
         volume = np.repeat(volume, factor, axis) if factor > 1 else volume
     return volume
 
 
-def spread_over_domain(volume: Float32, plan: Plan) -> Float32:
-    """From the returned grid to the whole domain; the margin continues the grid's faces."""
-    sides = zip(plan.region, plan.domain.grid.shape, strict=True)
-    return np.pad(
-        refined(volume, plan), [(part.start, count - part.stop) for part, count in sides], mode="edge"
-    )
-
-
-def returned_volume(images: Images, x: Volume, plan: Plan, on_device: bool = False) -> Any:
-    """The plan's region of x, averaged down to the returned grid."""
-    volume = images.download(x, plan.region, on_device)
+def averaged(piece: Any, plan: Plan) -> Any:
+    """From the solved voxels to the returned ones."""
     if plan.oversampling == (1, 1, 1):
-        return volume
-    blocks = [count for pair in zip(plan.grid.shape, plan.oversampling, strict=True) for count in pair]
-    return volume.reshape(blocks).mean(axis=(1, 3, 5))
+        return piece
+    sides = zip(piece.shape, plan.oversampling, strict=True)
+    return piece.reshape([n for count, finer in sides for n in (count // finer, finer)]).mean(axis=(1, 3, 5))
+
+
+def returned_regions(plan: Plan, slices: range) -> Iterator[tuple[slice, Region]]:
+    """The returned grid within these slices of the domain, in pieces: its slices, and their region."""
+    (z, y, x), finer = plan.region, plan.oversampling[0]
+    first, end = (
+        (min(max(edge, z.start), z.stop) - z.start) // finer for edge in (slices.start, slices.stop)
+    )
+    for part in chunks(end - first, finer * (y.stop - y.start) * (x.stop - x.start)):
+        low, high = first + part.start, first + part.stop
+        yield slice(low, high), (slice(z.start + low * finer, z.start + high * finer), y, x)

@@ -144,8 +144,12 @@ def add_helical(
     rebinning = _Rebinning(views, radius)
     groups, offsets, rows = rebinning.directions(), rebinning.offsets, views.geometry.rows
     ramp = RampFilter(len(offsets), np.pi / max(len(groups), 1) / rebinning.step, smoothing)
+    # Wedges that reach no slice are not read, so a slab needs only its own views.
+    reaches = [rebinning.reach(group, grid, radius) for group in groups]
+    groups = [group[reach[:, 0] < reach[:, 1]] for group, reach in zip(groups, reaches, strict=True)]
+    reaches = [reach[reach[:, 0] < reach[:, 1]] for reach in reaches]
 
-    def add_groups(groups: list[Float64]) -> None:
+    def add_groups(groups: list[Float64], reaches: list[Indices]) -> None:
         theta = np.concatenate(groups)
         values = np.empty((len(theta), rows, len(offsets)), np.float32)
 
@@ -166,7 +170,7 @@ def add_helical(
             values=values,
             angles_rad=theta,
             source_z=rebinning.source_z(theta).astype(np.float32),
-            reach=np.concatenate([rebinning.reach(group, grid, radius) for group in groups]),
+            reach=np.concatenate(reaches),
             group_starts=np.cumsum([0, *map(len, groups)]),
             radius=rebinning.radius,
             column_step=rebinning.step,
@@ -177,5 +181,5 @@ def add_helical(
 
     for part in chunks(len(groups), max(map(len, groups), default=1) * rows * len(offsets), 1 << 24):
         progress("Analytic start", part.start, len(groups))
-        add_groups(groups[part])
+        add_groups(groups[part], reaches[part])
     progress("Analytic start", 1, 1)

@@ -2,18 +2,19 @@
 
 from ..backends.cpu.workers import Workers
 from ..backends.interface import Backend, Volume
+from ..geometry import Grid
 from ..plan.plan import Plan
-from ..scan import Scan
 from .fdk import add_fdk
 from .helical import add_helical
 from .views import UprightViews
 
 
-def analytic_image(scan: Scan, plan: Plan, backend: Backend, workers: Workers) -> Volume:
-    out, views = backend.images.zeros(), UprightViews(scan)
+def analytic_image(views: UprightViews, grid: Grid, plan: Plan, backend: Backend, workers: Workers) -> Volume:
+    """On the back end's grid, which is the plan's domain or a slab of it."""
+    out = backend.images.zeros()
     reach = plan.survey.radius, plan.survey.truncated, plan.settings.smoothing
-    if plan.orbit.helical and scan.geometry.views > 1:
-        add_helical(views, backend.rays, plan.domain.grid, out, workers, *reach)
+    if plan.orbit.helical and views.geometry.views > 1:
+        add_helical(views, backend.rays, grid, out, workers, *reach)
     else:
         add_fdk(views, backend.rays, out, workers, *reach)
     return out

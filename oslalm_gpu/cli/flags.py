@@ -17,6 +17,7 @@ from ..settings import (
     DeviceSettings,
     GridSettings,
     HistorySettings,
+    JobOptions,
     ObjectiveSettings,
     Settings,
     SolverSettings,
@@ -24,7 +25,7 @@ from ..settings import (
 
 READING = (ProjectionOptions, GeometryOptions, Corrections)
 SOLVING = (GridSettings, ObjectiveSettings, SolverSettings, DeviceSettings, HistorySettings)
-GROUPS: tuple[type[Options], ...] = (Settings, ReadOptions, Corrections, OutputOptions)
+GROUPS: tuple[type[Options], ...] = (Settings, JobOptions, ReadOptions, Corrections, OutputOptions)
 
 
 def flag(name: str) -> str:

@@ -2,21 +2,26 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..forecast.summary import memory_facts, plan_facts
+from ..forecast.verdict import Budget, size_words
 from ..geometry import Geometry, Grid, Orbit
-from ..messages import Transcript, listening
-from ..plan.plan import Plan, make_plan
+from ..io.opened import OpenScan
+from ..messages import Transcript, listening, warn
+from ..plan.plan import Plan, choose_rays
 from ..plan.region import choose_grid, well_sampled_z
 from ..prepare.axis import axis_of
 from ..settings import Settings
+from ..team import ALONE
+from .admission import plan_unread
 from .scans import open_with
-from .terminal import printable
+from .terminal import duration, printable
 
 
 def _geometry_facts(geometry: Geometry) -> dict[str, Any]:
@@ -43,27 +48,6 @@ def _geometry_facts(geometry: Geometry) -> dict[str, Any]:
     }
 
 
-def plan_facts(plan: Plan) -> dict[str, Any]:
-    return {
-        **vars(plan.grid),
-        "solved_shape": plan.domain.grid.shape,
-        "oversampling": plan.oversampling,
-        "binning": plan.binning,
-        "coarse_surroundings": plan.coarse is not None,
-        "views_used": plan.geometry.views,
-        "algorithm": plan.settings.algorithm,
-        "iterations": "until settled" if plan.settings.iterations is None else plan.settings.iterations,
-        "subsets": plan.subsets,
-        "potential": plan.penalty.potential,
-        "beta": plan.penalty.beta,
-        "delta": plan.penalty.delta,
-        "typical_attenuation": plan.survey.attenuation,
-        "line_integral_noise": plan.survey.noise,
-        "projector": plan.model,
-        "device": plan.device.description,
-    }
-
-
 def _grid_words(grid: Grid) -> str:
     return "{} × {} × {} voxels of {:.4g} × {:.4g} × {:.4g} mm".format(*grid.shape, *grid.voxel_size)
 
@@ -72,7 +56,8 @@ def plan_line(plan: Plan) -> str:
     line = f"Returning {_grid_words(plan.grid)}"
     if plan.settings.algorithm == "fbp":
         return f"{line}."
-    return f"{line}; solving {_grid_words(plan.domain.grid)}, with β = {plan.penalty.beta:.3g} and δ = {plan.penalty.delta:.3g} /mm."
+    penalty = f"β = {plan.penalty.beta:.3g} and δ = {plan.penalty.delta:.3g} /mm"
+    return f"{line}; solving {_grid_words(plan.domain.grid)}, with {penalty}."
 
 
 def _shown(value: Any) -> str:
@@ -81,10 +66,20 @@ def _shown(value: Any) -> str:
     return f"{round(value, 10) + 0:.6g}" if isinstance(value, float) else str(value)
 
 
+def _in_units(facts: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in facts.items():
+        stem, _, unit = name.rpartition("_")
+        words = (
+            {"bytes": size_words, "seconds": duration}.get(unit) if isinstance(value, int | float) else None
+        )
+        yield (stem, words(value)) if words else (name, value)
+
+
 def print_facts(facts: Mapping[str, Any]) -> None:
     for name, value in facts.items():
         if isinstance(value, Mapping):
-            lines = [f"{key:<{max(map(len, value))}}  {_shown(item)}" for key, item in value.items()]
+            table = dict(_in_units(value))
+            lines = [f"{key:<{max(map(len, table))}}  {_shown(item)}" for key, item in table.items()]
         elif isinstance(value, list):
             lines = value
         else:
@@ -92,6 +87,19 @@ def print_facts(facts: Mapping[str, Any]) -> None:
             continue
         if lines:
             print(printable("\n  ".join([f"\n{name}:", *lines])))
+
+
+def _plan_and_memory(opened: OpenScan, values: Mapping[str, Any]) -> dict[str, Any]:
+    budget, grid = Budget(ALONE), choose_rays(opened.geometry, Settings.picked_from(values))[0]
+    if (demand := budget.weigh_grid(grid)).excess > 1:
+        facts = {"plan": vars(grid), "memory": {"fits": False}}
+    else:
+        plan, holdings = plan_unread(opened, values, ALONE)
+        demand, peak = budget.weigh(plan, holdings)
+        facts = {"plan": plan_facts(plan), "memory": memory_facts(demand, peak, ALONE)}
+    if demand.excess > 1:
+        warn(f"As it is, {demand}. A --dry-run of reconstruct finds the flags that make it fit.")
+    return facts
 
 
 def print_info(path: Path, values: Mapping[str, Any], as_json: bool) -> None:
@@ -106,7 +114,7 @@ def print_info(path: Path, values: Mapping[str, Any], as_json: bool) -> None:
     }
     with listening(heard := Transcript(), alone=True):
         try:
-            facts["plan"] = plan_facts(make_plan(opened, settings))
+            facts |= _plan_and_memory(opened, values)
         except InputError as error:
             if "missing_images" not in opened.facts:
                 raise

@@ -12,9 +12,10 @@ from .. import __version__
 from ..errors import InputError, RunError
 from ..io.options import OutputOptions
 from ..messages import listening
-from ..settings import DeviceSettings, GridSettings, ObjectiveSettings
+from ..settings import DeviceSettings, GridSettings, JobOptions, ObjectiveSettings
+from .failure import failure
 from .flags import READING, SOLVING, gather, with_flags
-from .terminal import open_terminal, printable
+from .terminal import open_terminal
 
 app = typer.Typer(
     help="Statistical iterative reconstruction of axial and helical cone-beam CT.",
@@ -49,7 +50,7 @@ def _common(
 
 
 @app.command()
-@with_flags(OutputOptions, *SOLVING, *READING)
+@with_flags(OutputOptions, *SOLVING, JobOptions, *READING)
 def reconstruct(
     scan: ScanPath,
     output: Annotated[Path, _output("OUT", "The volume: .h5, .tif, .nii, .nii.gz, or .dcm for a folder.")],
@@ -57,9 +58,13 @@ def reconstruct(
     **flags: Any,
 ) -> None:
     """Turn a scan into a volume."""
+    from .ranks import speaking_once
     from .reconstruct import reconstruct_file
 
-    reconstruct_file(scan, output, gather(config, flags))
+    with speaking_once(flags["mpi"] is True):
+        values = gather(config, flags)
+    with speaking_once(values.get("mpi", False)) as team:
+        reconstruct_file(scan, output, values, team)
 
 
 @app.command()
@@ -155,9 +160,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with open_terminal() as terminal, listening(terminal):
             app(arguments, prog_name="oslalm")
-    except (InputError, RunError) as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except MemoryError:
-        print("Error: out of memory. Use --bin, larger voxels or a smaller --shape.", file=sys.stderr)
-        sys.exit(1)
+    except (InputError, RunError, MemoryError) as error:
+        message, status = failure(error)
+        print(message, file=sys.stderr)
+        sys.exit(status)

@@ -1,32 +1,35 @@
 """``oslalm reconstruct``: from a scan's file to a volume's."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import naming
+from ..checkpoints import Checkpoints
+from ..distributed.resources import with_own_device
+from ..errors import InputError, RunError, naming
+from ..forecast.memory import Holdings
+from ..forecast.summary import dry_run_facts
+from ..forecast.verdict import Budget
+from ..io.opened import OpenScan
 from ..io.options import OutputOptions, ReadOptions
 from ..io.places import check_place
-from ..io.writing import beside, check_output, write_volume
+from ..io.writing import beside, write_volume
 from ..messages import Transcript, listening, muted, note
-from ..plan.plan import make_plan
+from ..plan.plan import Plan, make_plan
 from ..prepare.options import Corrections
 from ..reconstruction import carry_out
 from ..report.planes import write_preview
-from ..result import PassRecord
-from ..settings import VOLUME_SETTINGS, DeviceSettings, Settings
+from ..result import PassRecord, Result
+from ..settings import VOLUME_SETTINGS, DeviceSettings, JobOptions, Settings
+from ..sharing import HeldScan
+from ..team import Team
+from .admission import admit, surely_fits
 from .flags import as_arguments
-from .info import plan_line
-from .scans import load_for, open_with
+from .info import plan_line, print_facts
+from .scans import load_shared, open_with
 from .terminal import duration
-
-
-def _check_outputs(output: Path, options: OutputOptions, inputs: list[Path]) -> None:
-    check_output(output, options.overwrite, inputs)
-    for wanted, ending in ((options.preview, ".png"), (options.report, ".html")):
-        if wanted:
-            check_place(beside(output, ending), options.overwrite, inputs)
 
 
 def _pass_line(record: PassRecord, unit: str) -> str:
@@ -38,43 +41,97 @@ def _pass_line(record: PassRecord, unit: str) -> str:
     return f"{line}, {duration(record.seconds)}"
 
 
-def reconstruct_file(path: Path, output: Path, values: Mapping[str, Any]) -> None:
-    settings, options = Settings.picked_from(values), OutputOptions.picked_from(values)
-    opened = open_with(path, values)
-    _check_outputs(
-        output, options, [*opened.inputs, *(Path(values[name]) for name in VOLUME_SETTINGS if name in values)]
-    )
-    reading = ReadOptions.picked_from(values).changed() | Corrections.picked_from(values).changed()
+def _reading(values: Mapping[str, Any]) -> dict[str, Any]:
+    return ReadOptions.picked_from(values).changed() | Corrections.picked_from(values).changed()
+
+
+class _Outputs:
+    """The volume and the files beside it, all checked at the start."""
+
+    def __init__(self, volume: Path, opened: OpenScan, values: Mapping[str, Any], team: Team) -> None:
+        options, job = OutputOptions.picked_from(values), JobOptions.picked_from(values)
+        self.volume, preview, report = volume, beside(volume, ".png"), beside(volume, ".html")
+        self.preview, self.report = preview if options.preview else None, report if options.report else None
+        self.paths = [path for path in (volume, self.preview, self.report) if path]
+        checkpoint = job.checkpoint or volume.with_name(f"{volume.name}.checkpoint")
+        names = [os.path.relpath(path.resolve(), checkpoint.resolve().parent) for path in self.paths]
+        if checkpoint.resolve().name in names:
+            raise InputError(
+                f"{checkpoint}: this is an output of the run. Choose another name for the checkpoint."
+            )
+        inputs = [*opened.inputs, *(Path(values[name]) for name in VOLUME_SETTINGS if name in values)]
+        if team.leads:
+            check_place(volume, True, inputs)
+            check_place(checkpoint, True, inputs)
+        about = {"reading": _reading(values), "outputs": names}
+        self.checkpoints = Checkpoints(checkpoint, job, team, options.overwrite, about)
+        # A resumed run replaces what it wrote when it was stopped.
+        own = self.checkpoints.saved.job.get("outputs", []) if self.checkpoints.saved else []
+        self._overwrite = options.overwrite or names[0] in own
+        for path, name in zip(self.paths, names, strict=True) if team.leads else ():
+            check_place(path, options.overwrite or name in own, inputs)
+
+    def write(self, result: Result, fbp: Result | None, held: HeldScan, command: list[str]) -> None:
+        result = replace(result, metadata={**result.metadata, "command": command})
+        write_volume(self.volume, result, self._overwrite)
+        if self.preview:
+            write_preview(self.preview, result)
+        if self.report and fbp:
+            from ..report.page import write_report
+
+            write_report(self.report, result, fbp, held.geometry, command)
+        note(f"Wrote {', '.join(map(str, self.paths))}.")
+
+
+def _analytic_result(held: HeldScan, plan: Plan) -> Result:
+    device = {name: getattr(plan.settings, name) for name in DeviceSettings.kinds()}
+    settings = Settings(algorithm="fbp", mu_water=plan.mu_water, **vars(plan.grid), **device)
+    with muted():
+        return carry_out(held.lent(), make_plan(held, settings), Transcript())
+
+
+def reconstruct_file(path: Path, output: Path, values: Mapping[str, Any], team: Team) -> None:
+    asked, options = Settings.picked_from(values), OutputOptions.picked_from(values)
     command = ["oslalm", "reconstruct", str(path), "-o", str(output)]
-    command += as_arguments(reading | settings.changed() | options.changed())
-    with listening(transcript := Transcript()):
-        scan, settings = load_for(opened, settings, Corrections.picked_from(values))
+    command += as_arguments(_reading(values) | asked.changed() | options.changed())
+    opened = open_with(path, values)
+    outputs = _Outputs(output, opened, values, team)
+    settings, budget = with_own_device(asked, team), Budget(team)
+    values = {**values, **settings.changed()}
+    if values.get("dry_run"):
+        facts = dry_run_facts(*admit(path, opened, values, team, budget), team)
+        facts["settings"] = {name: value for name, value in facts["settings"].items() if value is not None}
+        if team.leads:
+            print_facts(facts)
+        return
+    if not surely_fits(opened, settings, budget, team):
+        with muted():
+            admit(path, opened, values, team, budget)
+    with outputs.checkpoints as checkpoints, listening(transcript := Transcript()):
+        held, settings = load_shared(opened, settings, Corrections.picked_from(values), team)
         with naming(opened.path):
-            plan = make_plan(scan, settings)
-            note(plan_line(plan))
-            if options.report:
-                with muted():
-                    device = DeviceSettings.picked_from(values).changed()
-                    analytic = Settings(algorithm="fbp", mu_water=plan.mu_water, **vars(plan.grid), **device)
-                    fbp = carry_out(scan, make_plan(scan, analytic), Transcript())
-            unit = "HU" if plan.mu_water else "‰"
+            plan = make_plan(held, settings)
+        admit(
+            path, opened, values, team, budget, (plan, Holdings(held.scan.weights.size, True, options.report))
+        )
+        note(plan_line(plan))
+        unit = "HU" if plan.mu_water else "‰"
+        with naming(opened.path):
+            fbp = _analytic_result(held, plan) if options.report else None
             result = carry_out(
-                scan,
+                held,
                 plan,
                 transcript,
                 callback=lambda record, _: note(_pass_line(record, unit), passing=True),
-                expendable=True,
                 residual=options.report,
+                checkpoints=checkpoints,
             )
-    result = replace(result, metadata={**result.metadata, "command": command})
-    write_volume(output, result, options.overwrite)
-    written = [output]
-    if options.preview:
-        written.append(beside(output, ".png"))
-        write_preview(written[-1], result)
-    if options.report:
-        from ..report.page import write_report
-
-        written.append(beside(output, ".html"))
-        write_report(written[-1], result, fbp, scan.geometry, command)
-    note(f"Wrote {', '.join(map(str, written))}.")
+        if team.leads:
+            outputs.write(result, fbp, held, command)
+        checkpoints.conclude()
+        team.gather(None)  # No rank may end the job before the files are whole.
+    if checkpoints.stopped_by:
+        going_on = (
+            f"Give --resume to go on from {checkpoints.path}." if checkpoints.is_saved else "It is not saved."
+        )
+        raise RunError(f"{checkpoints.stopped_by.name} stopped the run. {going_on}")

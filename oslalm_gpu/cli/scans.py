@@ -5,7 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..distributed.resources import share_of
 from ..errors import InputError, naming
+from ..geometry import Grid
 from ..io.opened import OpenScan
 from ..io.options import ReadOptions
 from ..io.places import check_place
@@ -17,6 +21,9 @@ from ..plan.plan import choose_rays
 from ..prepare.options import Corrections
 from ..scan import Scan
 from ..settings import Settings
+from ..sharing import HeldScan
+from ..team import ALONE, Team
+from .ranks import said_by_all
 
 _WORTH_A_PARTIAL_READ = 0.8
 
@@ -25,17 +32,42 @@ def open_with(path: Path, values: Mapping[str, Any]) -> OpenScan:
     return open_scan(path, ReadOptions.picked_from(values), Corrections.picked_from(values))
 
 
-def load_for(opened: OpenScan, settings: Settings, corrections: Corrections) -> tuple[Scan, Settings]:
-    """Read and correct the rays that the settings' grid needs. If those are only some, the grid is fixed."""
+def rays_to_read(opened: OpenScan, settings: Settings) -> tuple[Grid, tuple[slice, slice]]:
+    """The settings' grid, and the views and rows that it needs, unless those are nearly all."""
     with naming(opened.path):
         grid, (views, rows) = choose_rays(opened.geometry, settings)
     if any(map(opened.wants, ("axis_column", "roll_deg", "sense"))):
         rows = slice(None)
     whole, part = opened.geometry, opened.geometry[views, rows]
     if part.views * part.rows > _WORTH_A_PARTIAL_READ * whole.views * whole.rows:
-        return finish_scan(opened, opened.read(), corrections), settings
-    note(f"The grid needs {part.views:,} of {whole.views:,} views, and {part.rows:,} of {whole.rows:,} rows.")
-    return finish_scan(opened, opened.read(views, rows), corrections), replace(settings, **vars(grid))
+        return grid, (slice(None), slice(None))
+    return grid, (views, rows)
+
+
+def load_for(opened: OpenScan, settings: Settings, corrections: Corrections) -> tuple[Scan, Settings]:
+    held, settings = load_shared(opened, settings, corrections, ALONE)
+    return held.take(), settings
+
+
+def load_shared(
+    opened: OpenScan, settings: Settings, corrections: Corrections, team: Team
+) -> tuple[HeldScan, Settings]:
+    """Read and correct the rays that the settings' grid needs. If those are only some, the grid is fixed."""
+    grid, (views, rows) = rays_to_read(opened, settings)
+    whole, part = opened.geometry, opened.geometry[views, rows]
+    if part.shape != whole.shape:
+        note(
+            f"The grid needs {part.views:,} of {whole.views:,} views, "
+            f"and {part.rows:,} of {whole.rows:,} rows."
+        )
+        settings = replace(settings, **vars(grid))
+    with naming(opened.path):
+        share = share_of(part, choose_rays(part, settings)[1][0] if team.size > 1 else slice(None), team)
+    with said_by_all(team):
+        scan = opened.read(np.arange(whole.views)[views][share.held], rows)
+    scan = finish_scan(opened, scan, corrections)
+    share = replace(share, geometry=share.joined_geometry(scan.geometry))
+    return HeldScan(scan, share, expendable=True), settings
 
 
 def check_named_output(

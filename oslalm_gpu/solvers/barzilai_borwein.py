@@ -15,7 +15,7 @@ class BarzilaiBorweinLalm(Lalm):
     Δ compares the means of x and ζ over the last two passes, in which the subsets' errors cancel.
     """
 
-    kept_volumes = (*Lalm.kept_volumes, "older_x", "older_zeta")
+    kept_volumes = (*Lalm.kept_volumes, "mean_x", "mean_zeta", "older_x", "older_zeta")
     kept_numbers = (*Lalm.kept_numbers, "compared")
 
     def __init__(self, objective: Objective, start: Volume) -> None:

@@ -10,7 +10,7 @@ from ..objective import Objective
 class Solver(ABC):
     """A state and a step. A pass is one step for each subset.
 
-    The constructor makes every allocation. Between passes, ``volumes`` and ``numbers`` are the whole state.
+    The constructor makes every allocation. Between steps, ``volumes`` and ``numbers`` are the whole state.
     """
 
     kept_volumes: tuple[str, ...] = ("x",)

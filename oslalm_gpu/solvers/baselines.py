@@ -97,7 +97,7 @@ class Nesterov(_Momentum):
         images.combine(self.origin, (1.0, self.x))
         if self.settings.algorithm == "os-rnes05":
             growth = self.settings.gamma * objective.typical(objective.diagonal)
-            images.upload(np.full(objective.plan.domain.grid.shape, growth, np.float32), self._growth)
+            images.upload(np.broadcast_to(np.float32(growth), objective.plan.domain.grid.shape), self._growth)
         self.t_sum, self.steps = 1.0, 0
 
     @classmethod

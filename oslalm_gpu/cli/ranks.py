@@ -1,0 +1,42 @@
+"""Under MPI, the ranks speak with one voice."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from ..distributed.mpi import MpiTeam, open_team
+from ..errors import InputError, RunError
+from ..messages import Listener, Transcript, listening, note, warn
+from ..team import Team
+from .failure import failure
+
+
+@contextmanager
+def speaking_once(mpi: bool) -> Iterator[Team]:
+    """Only the leader is heard, and a failure of any ranks ends them all with one message."""
+    team = open_team(mpi)
+    try:
+        with nullcontext() if team.leads else listening(Listener(), alone=True):
+            yield team
+    except (Exception, KeyboardInterrupt) as caught:
+        error = RunError("interrupted.") if isinstance(caught, KeyboardInterrupt) else caught
+        if not isinstance(team, MpiTeam) or team.size == 1:
+            raise error from error.__cause__
+        message, status = failure(error)
+        team.fail(
+            message if isinstance(error, InputError | RunError) else f"Rank {team.rank}: {message}", status
+        )
+
+
+@contextmanager
+def said_by_all(team: Team) -> Iterator[None]:
+    """For work that each rank does on data of its own: the leader adds what only the others have said."""
+    with listening(heard := Transcript()):
+        yield
+    first, *others = team.gather(heard)
+    for say, kind in ((note, "notes"), (warn, "warnings")):
+        said = set(getattr(first, kind))
+        for rank, transcript in enumerate(others, 1):
+            for text in getattr(transcript, kind):
+                if text not in said:
+                    said.add(text)
+                    say(f"In the views of rank {rank}: {text}")

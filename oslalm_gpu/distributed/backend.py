@@ -1,0 +1,117 @@
+"""A rank's back end, wrapped so that the objective and the solvers see the whole domain and all views."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Float32, Indices
+from ..backends.interface import Backend, Batch, Rays, Volume, Weighing
+from ..geometry import Geometry, Grid
+from ..team import Team
+from .images import SlabImages
+from .partition import Slab, Window, overlap, place
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """Views of which no rank has more than a batch."""
+
+    views: Indices
+    """This rank's, as positions in its data."""
+    batch: Batch
+    shared: dict[int, tuple[slice, slice]]
+    """The places in the batch that other ranks hold too."""
+
+
+class SlabRays:
+    """The operations of ``interface.Rays`` that the objective uses.
+
+    A batch may hold any number of views, for a short run of a helix would leave most ranks idle. So
+    ``project`` and ``weigh`` only take note, and the work is done in rounds when its result is asked for.
+    """
+
+    def __init__(self, local: Rays, geometry: Geometry, slabs: list[Slab], team: Team) -> None:
+        self.batch_size = geometry.views
+        self.sent_bytes = 0
+        self._local, self._team = local, team
+        self._windows = [slab.rays for slab in slabs]
+        self._local_sizes = team.gather(local.batch_size)
+
+    def load(self, line_integrals: Float32, weights: Float32, spare_bytes: int = 0) -> None:
+        """Take the data of this rank's rays."""
+        self._data = line_integrals, weights
+        self._local.load(line_integrals, weights, spare_bytes)
+
+    def batch(self, views: Indices) -> list[_Round]:
+        loads = zip(self._windows, self._local_sizes, strict=True)
+        count = max(-(-len(window.among(views)) // size) for window, size in loads)
+        rounds = (self._round(views[first::count]) for first in range(count))
+        return [part for part in rounds if part]
+
+    def _round(self, views: Indices) -> _Round | None:
+        window = self._windows[self._team.rank]
+        own = Window(window.among(views), window.rows)
+        if not own:
+            return None
+        shared = {
+            rank: common.within(own)
+            for rank, other in enumerate(self._windows)
+            if rank != self._team.rank
+            and (common := Window(overlap(own.views, other.among(views)), overlap(own.rows, other.rows)))
+        }
+        local = views[place(own.views)] - window.views.start
+        return _Round(local, self._local.batch(local), shared)
+
+    def project(self, x: Volume, batch: list[_Round]) -> None:
+        self._x = x
+
+    def weigh(self, batch: list[_Round], kind: Weighing, scale: float = 1.0) -> None:
+        self._weighing = kind, scale
+
+    def _whole_rays(self, part: _Round) -> Float32:
+        """The projections of this rank's slab, and what the other slabs add to them."""
+        p = self._local.fetch(part.batch)
+        others = {rank: np.empty(p[key].shape, np.float32) for rank, key in part.shared.items()}
+        self._team.exchange({rank: p[key] for rank, key in part.shared.items()}, others)
+        for rank, key in part.shared.items():
+            p[key] += others[rank]
+            self.sent_bytes += others[rank].nbytes
+        return p
+
+    def back_project(self, batch: list[_Round], out: Volume, add: bool) -> None:
+        local, (kind, scale) = self._local, self._weighing
+        for part in batch:
+            if kind in ("residual", "projection"):
+                local.project(self._x, part.batch)
+                if part.shared:
+                    local.store(part.batch, self._whole_rays(part))
+            local.weigh(part.batch, kind, scale)
+            local.back_project(part.batch, out, add)
+            add = True
+        if not add:  # None of the views crosses the slab.
+            idle = local.batch(np.arange(1))
+            local.weigh(idle, "usable", 0.0)
+            local.back_project(idle, out, False)
+
+    def misfit(self, batch: list[_Round]) -> float:
+        total = 0.0
+        for part in batch:
+            self._local.project(self._x, part.batch)
+            p = self._whole_rays(part)
+            for rank, (views, rows) in part.shared.items():
+                if rank < self._team.rank:  # The lowest rank that holds a ray counts it.
+                    p[views, rows] = self._data[0][part.views[views], rows]
+            self._local.store(part.batch, p)
+            total += self._local.misfit(part.batch)
+        return float(self._team.total(np.array(total)))
+
+
+class SlabBackend:
+    def __init__(self, local: Backend, geometry: Geometry, grid: Grid, slabs: list[Slab], team: Team) -> None:
+        """``local`` works on this rank's slab and rays; the geometry and the grid are the whole job's."""
+        self.local = local
+        self.rays = SlabRays(local.rays, geometry, slabs, team)
+        self.images = SlabImages(local.images, grid, slabs[team.rank], team)
+
+    def close(self) -> None:
+        self.local.close()

@@ -1,0 +1,120 @@
+"""A team of MPI ranks."""
+
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from time import monotonic, sleep
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ..errors import InputError
+from ..team import ALONE, Team, Value
+
+_ARRAYS, _PIECES, _FAILURE = range(3)
+_SPIN_SECONDS, _NAP_SECONDS = 2e-4, 1e-3
+_ELECTION_SECONDS = 0.3
+_LAUNCHED_AS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def _library() -> Any:
+    try:
+        from mpi4py import MPI
+    except ModuleNotFoundError:
+        raise InputError('mpi needs mpi4py. Install the extra: pip install "oslalm-gpu[mpi]".') from None
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"mpi4py finds no MPI library ({cause}). Load your system's, or pip install mpich."
+        ) from None
+    return MPI
+
+
+def _wait_until(done: Callable[[], bool]) -> None:
+    """MPI's own wait would keep a core busy, and signals from their handlers."""
+    started = monotonic()
+    while not done():
+        if (waited := monotonic() - started) > _SPIN_SECONDS:
+            sleep(min(waited / 20, _NAP_SECONDS))
+
+
+class MpiTeam(Team):
+    def __init__(self) -> None:
+        self._mpi = _library()
+        self._world = self._mpi.COMM_WORLD.Dup()
+        self.rank, self.size = self._world.rank, self._world.size
+        if self.size == 1 and any(os.environ.get(name, "1") != "1" for name in _LAUNCHED_AS):
+            raise InputError(
+                "several processes were started, but MPI sees each alone. Start them with the mpiexec of "
+                "the MPI library that mpi4py uses, or give srun that library's --mpi."
+            )
+
+    def _wait(self, *requests: Any) -> None:
+        _wait_until(lambda: self._mpi.Request.Testall(requests))
+
+    def gather(self, value: Value) -> list[Value]:
+        own, sizes = np.frombuffer(pickle.dumps(value, -1), np.uint8), np.empty(self.size, np.int64)
+        size = np.array([own.size], np.int64)
+        self._wait(self._world.Iallgather(size, sizes))
+        everything = np.empty(sizes.sum(), np.uint8)
+        self._wait(self._world.Iallgatherv(own, (everything, sizes)))
+        return [pickle.loads(part.data) for part in np.split(everything, np.cumsum(sizes)[:-1])]
+
+    def total(self, part: np.ndarray) -> np.ndarray:
+        # Allreduce may add in another order on each rank.
+        own = np.array(part, order="C")
+        out = np.empty_like(own)
+        self._wait(self._world.Ireduce(own, out))
+        self._wait(self._world.Ibcast(out))
+        return out
+
+    def collect(self, pieces: Iterable[Value]) -> Iterator[Value]:
+        if not self.leads:
+            for piece in pieces:
+                self._wait(self._world.issend([piece], 0, _PIECES))
+            self._wait(self._world.issend([], 0, _PIECES))
+            return
+        yield from pieces
+        for rank in range(1, self.size):
+            while parcel := self._receive(rank):
+                yield parcel[0]
+
+    def _receive(self, rank: int) -> Any:
+        _wait_until(lambda: self._world.iprobe(rank, _PIECES))
+        return self._world.recv(source=rank, tag=_PIECES)
+
+    def exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+        outgoing = {rank: np.ascontiguousarray(array) for rank, array in outgoing.items()}
+        self._wait(
+            *(self._world.Irecv(array, rank, _ARRAYS) for rank, array in incoming.items()),
+            *(self._world.Isend(array, rank, _ARRAYS) for rank, array in outgoing.items()),
+        )
+
+    def fail(self, message: str, status: int) -> NoReturn:
+        """End every rank. However many fail, one of them prints its message."""
+        world, speaks = self._world, not self._has_failed(range(self.size))
+        if speaks:
+            notices = [world.isend(None, rank, _FAILURE) for rank in range(self.size) if rank != self.rank]
+            deadline = monotonic() + _ELECTION_SECONDS
+            while speaks and monotonic() < deadline:
+                self._mpi.Request.Testall(notices)
+                speaks = not self._has_failed(range(self.rank))
+                sleep(_NAP_SECONDS)
+        if speaks:
+            print(message, file=sys.stderr, flush=True)
+        # The launcher needs a moment to pass the message on.
+        sleep(_ELECTION_SECONDS * (1 if speaks else 30))
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
+        self._mpi.COMM_WORLD.Abort(status)
+        os._exit(status)
+
+    def _has_failed(self, ranks: range) -> bool:
+        # A first probe may only set the message moving.
+        return any(self._world.iprobe(rank, _FAILURE) for _ in range(3) for rank in ranks)
+
+
+@cache
+def open_team(mpi: bool) -> Team:
+    return MpiTeam() if mpi else ALONE

@@ -1,0 +1,49 @@
+"""How much more memory this process can get, within the limits of its container or batch job."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+# By control-group version: the folder, the limit, the use, and the file cache that the use includes.
+_VERSION_2 = "", "memory.max", "memory.current", ("inactive_file", "active_file")
+_VERSION_1 = (
+    "memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    ("total_inactive_file", "total_active_file"),
+)
+
+
+def available_bytes(root: Path = Path("/")) -> tuple[int, str]:
+    """The bytes, and what bounds them."""
+    bounds = [(psutil.virtual_memory().available, "this machine")]
+    bounds += [(room, "this container or batch job") for room in _control_groups(root)]
+    process = psutil.Process()
+    if (
+        hasattr(psutil, "RLIMIT_AS")
+        and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY
+    ):
+        bounds.append((limit - process.memory_info().vms, "the limit of ulimit -v"))
+    room, bound = min(bounds)
+    return max(room, 0), bound
+
+
+def _control_groups(root: Path) -> Iterator[int]:
+    """The room in this process's groups and in all above them."""
+    try:
+        memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in memberships:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, use, caches = _VERSION_1 if controllers else _VERSION_2
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = root / "sys/fs/cgroup" / mount / level
+            with suppress(OSError, ValueError):  # No such group is mounted, or its limit is "max".
+                room = int((folder / limit).read_text()) - int((folder / use).read_text())
+                figures = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                yield room + sum(int(figures.get(cache, 0)) for cache in caches)

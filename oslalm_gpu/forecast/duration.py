@@ -1,0 +1,81 @@
+"""How long a job will take, from timing a small part of its work on the device that will do it."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from ..backends.interface import Domain
+from ..backends.selection import open_backend
+from ..plan.plan import Plan
+
+USUAL_PASSES = 10
+_PASSES_BEFORE = 3  # Reading, the start image, κ and the diagonal.
+_SAMPLE = {"cpu": (1 << 19, 24), "cuda": (1 << 24, 96)}
+"""Voxels and views that keep a thread or a card busy for some milliseconds."""
+
+
+def expected_seconds(plan: Plan, ranks: int = 1) -> tuple[float, float]:
+    """For one pass, and for the whole job."""
+    seconds = _pass_seconds(plan) / ranks
+    if plan.settings.algorithm == "fbp":
+        return 0.0, seconds
+    passes = USUAL_PASSES if plan.settings.iterations is None else plan.settings.iterations
+    first_stage = expected_seconds(plan.coarse, ranks)[1] if plan.coarse else 0.0
+    return seconds, first_stage + seconds * (_PASSES_BEFORE + passes * (1 + plan.settings.record_cost / 2))
+
+
+def _pass_seconds(plan: Plan) -> float:
+    """The work on the voxels grows with their number; that on the detector does not."""
+    (nz, ny, nx), columns = plan.domain.grid.shape, plan.domain.columns
+    voxels, views = _SAMPLE[plan.device.kind]
+    threads = plan.device.threads if plan.device.kind == "cpu" else 1
+    edge = max(int((voxels * threads / nz) ** 0.5) // 8 * 8, 16)
+    height, width = min(edge, ny), min(edge, nx)
+    sample = np.unique(np.linspace(0, plan.geometry.views - 1, views).astype(np.int64))
+    detector, _ = _timed(plan, sample, 1, 1)
+    projection, update = _timed(plan, sample, height, width)
+    growth = (ny * nx if columns is None else int(columns.sum())) / (height * width)
+    per_view = (detector + max(projection - detector, 0) * growth) / len(sample)
+    return per_view * plan.geometry.views + update * growth * plan.subsets
+
+
+def _timed(plan: Plan, views: np.ndarray, height: int, width: int) -> tuple[float, float]:
+    """The gradient of these views, and an image update, on a block of columns in the middle."""
+    _, ny, nx = plan.domain.grid.shape
+    grid = plan.domain.grid[:, (ny - height) // 2 :, (nx - width) // 2 :][:, :height, :width]
+    geometry = plan.geometry[views]
+    with closing(open_backend(plan.device, geometry, Domain(grid), plan.model)) as backend:
+        rays, images = backend.rays, backend.images
+        x, out, e, g, one = (images.zeros() for _ in range(5))
+        images.upload(np.ones(grid.shape, np.float32), one)
+        ones = np.ones(geometry.shape, np.float32)
+        rays.load(ones, ones)
+        batches = [
+            rays.batch(part)
+            for part in np.array_split(np.arange(len(views)), -(-len(views) // rays.batch_size))
+        ]
+
+        def gradient() -> None:
+            for batch in batches:
+                rays.project(one, batch)
+                rays.weigh(batch, "residual")
+                rays.back_project(batch, x, add=False)
+
+        def update() -> None:
+            images.split_update(x, e, g, one, rho=0.5, relaxation=1.5)
+            penalty = replace(plan.penalty, potential="fair")
+            images.lalm_update(out, one, e, g, one, one, penalty, (0.0, 1.0), rho=0.5)
+
+        def least(work: Callable[[], None]) -> float:
+            def once() -> float:
+                started = perf_counter()
+                work()
+                images.squared_distance(x, x, (slice(0, 1),) * 3, x, 0)  # Waits for the device.
+                return perf_counter() - started
+
+            return min(once() for _ in range(3))
+
+        return least(gradient), least(update)

@@ -1,0 +1,136 @@
+"""A job's peak memory in one process: the largest of its stages' sums of arrays."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ..backends.cpu.layout import projection_stride, strides
+from ..backends.cpu.rays import cpu_batch_size
+from ..backends.cuda.memory import planned_bytes
+from ..backends.interface import Domain
+from ..distributed.partition import analytic_window, divide
+from ..geometry import Geometry
+from ..plan.plan import Plan
+from ..settings import VOLUME_SETTINGS
+from ..solvers.choice import solver_class
+from ..team import Team
+
+PROGRAM_BYTES = 215_000_000
+"""Python, the libraries and the compiled kernels."""
+_CUDA_PROGRAM_BYTES = 500_000_000  # The driver, CuPy and ASTRA. A guess: it has not been measured on a card.
+_BESIDE_THE_SOLVER = 3  # κ, the diagonal, and the image of the pass before.
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What the process holds beside the plan's arrays."""
+
+    samples: int
+    """Of the scan as it was read."""
+    expendable: bool
+    """Whether the run may overwrite and free that scan."""
+    more_volumes: int = 0
+    """On the returned grid."""
+
+
+@dataclass(frozen=True)
+class Peak:
+    host: int
+    device: int
+    """With the whole scan resident; 0 on the CPU."""
+    least_device: int
+    """With the scan streamed from the host."""
+    scan: int
+    volumes: int
+
+
+def peak_memory(plan: Plan, holdings: Holdings, team: Team) -> Peak:
+    stages = _Stages(plan, team)
+    read = 8 * holdings.samples
+    block = 8 * prod(plan.geometry.shape) // team.size
+    copied = plan.binning != (1, 1)
+    kept = 0 if holdings.expendable else read
+    rays = block if copied else read * holdings.expendable
+    data = stages.data if team.size > 1 else rays + (block // 2 if kept and plan.coarse and not copied else 0)
+    result = 4 * plan.grid.size * team.leads
+    sums = [
+        read + block * copied + _correction_bytes(plan.geometry, holdings.samples),
+        kept + rays + stages.analytic,
+        kept + data + stages.solving,
+        kept + data + stages.volume + stages.buffer + result,
+        kept + 2 * result,
+    ]
+    if team.size > 1 and stages.solving:
+        sums.append(kept + stages.volume + max(rays + stages.data // 2, rays // 2 + stages.data))
+    least, resident = stages.device_bytes()
+    if plan.coarse:
+        coarse = _Stages(plan.coarse, team)
+        sums.append(kept + rays + stages.volume + coarse.data + max(coarse.analytic, coarse.solving))
+        least = max(least, coarse.device_bytes()[0] + 4 * stages.domain.grid.size * bool(least))
+    given = sum(getattr(plan.settings, name) is not None for name in VOLUME_SETTINGS)
+    program = PROGRAM_BYTES + _CUDA_PROGRAM_BYTES * (plan.device.kind == "cuda")
+    host = program + max(sums) + 4 * plan.grid.size * given + result * holdings.more_volumes
+    return Peak(
+        int(host), max(resident, least), least, kept + data, 4 * stages.count * stages.domain.grid.size
+    )
+
+
+def _correction_bytes(geometry: Geometry, samples: int) -> int:
+    """A chunk on its way from the file, the sector means, and the sketch that checks the axis."""
+    return 100 * geometry.rows * geometry.columns + min(8 * samples, 50_000_000)
+
+
+class _Stages:
+    """The bytes of one process's part of a plan."""
+
+    def __init__(self, plan: Plan, team: Team) -> None:
+        self._plan, self.domain, self.geometry = plan, plan.domain, plan.geometry
+        self._seen, dealt = plan.geometry, 0
+        if team.size > 1:
+            slab = divide(plan, team.size)[team.rank]
+            self.domain, self.geometry = slab.domain(plan.domain), slab.rays.cut(plan.geometry)
+            self._seen = analytic_window(plan, plan.geometry, slab).cut(plan.geometry)
+            dealt = 4 * prod(self._seen.shape)
+        self._on_host, settings = plan.device.kind == "cpu", plan.settings
+        solves = settings.algorithm != "fbp"
+        self.count = solver_class(settings).volume_count(settings) + _BESIDE_THE_SOLVER if solves else 1
+        self.data = 8 * prod(self.geometry.shape) * solves
+        self.volume = volume_bytes(self.domain) * self._on_host
+        self.buffer = self._buffer_bytes() * solves
+        self.analytic = self.volume + dealt + self._filtered_bytes()
+        self.solving = (self.count * self.volume + self.buffer) * solves
+
+    def _buffer_bytes(self) -> int:
+        _, rows, columns = self.geometry.shape
+        if not self._on_host:
+            return 0
+        return (
+            4 * cpu_batch_size(self.geometry, self._plan.device.threads) * columns * projection_stride(rows)
+        )
+
+    def _filtered_bytes(self) -> int:
+        """A batch of filtered views, its copy in the CPU's order, and each thread's work on a piece."""
+        plan, (views, rows, columns) = self._plan, self._seen.shape
+        orbit = plan.orbit
+        field = orbit.source_to_axis * np.sin(np.abs(orbit.fan_rad).max())
+        view = rows * int(columns * max(plan.survey.radius / field, 1))
+        if orbit.helical:
+            batch = min(views * view, 1 << 24)
+            piece = min(batch / max(2 * orbit.turns, 1) + view * field / orbit.source_to_axis, 1 << 22)
+        else:
+            batch = min(views * view, max(1 << 23, 8 * view))
+            piece = max(view, min(batch, 1 << 18))
+        framed = batch * projection_stride(rows) / rows * self._on_host
+        return int(4 * batch + max(4 * framed, min(plan.device.threads * piece, batch) * 28))
+
+    def device_bytes(self) -> tuple[int, int]:
+        if self._on_host:
+            return 0, 0
+        least = planned_bytes(self.geometry, self.domain, self.count, streamed=True)
+        return least, planned_bytes(self.geometry, self.domain, self.count) if self.data else least
+
+
+def volume_bytes(domain: Domain) -> int:
+    nz, ny, nx = domain.grid.shape
+    return 4 * (ny + 2) * strides(nz, nx)[1]

@@ -1,0 +1,53 @@
+"""A plan and its forecast as plain values, for a dry run and for ``oslalm info``."""
+
+from typing import Any
+
+from ..plan.plan import Plan
+from ..team import Team
+from .duration import USUAL_PASSES, expected_seconds
+from .memory import Peak
+from .verdict import Demand
+
+
+def plan_facts(plan: Plan) -> dict[str, Any]:
+    return {
+        **vars(plan.grid),
+        "solved_shape": plan.domain.grid.shape,
+        "oversampling": plan.oversampling,
+        "binning": plan.binning,
+        "coarse_surroundings": plan.coarse is not None,
+        "views_used": plan.geometry.views,
+        "algorithm": plan.settings.algorithm,
+        "iterations": "until settled" if plan.settings.iterations is None else plan.settings.iterations,
+        "subsets": plan.subsets,
+        "potential": plan.penalty.potential,
+        "beta": plan.penalty.beta,
+        "delta": plan.penalty.delta,
+        "typical_attenuation": plan.survey.attenuation,
+        "line_integral_noise": plan.survey.noise,
+        "projector": plan.model,
+        "device": plan.device.description,
+    }
+
+
+def memory_facts(demand: Demand, peak: Peak, team: Team) -> dict[str, Any]:
+    """Of the rank that takes most."""
+    peak = max(team.gather(peak), key=lambda each: each.host + each.device)
+    facts = {"peak_bytes": peak.host, "scan_bytes": peak.scan, "volumes_bytes": peak.volumes}
+    if peak.device:
+        facts |= {"gpu_peak_bytes": peak.device, "gpu_streamed_bytes": peak.least_device}
+    if team.size > 1:
+        facts["ranks"] = team.size
+    return facts | {"fits": demand.excess <= 1}
+
+
+def dry_run_facts(plan: Plan, demand: Demand, peak: Peak, team: Team) -> dict[str, Any]:
+    one_pass, whole = max(team.gather(expected_seconds(plan, team.size)))
+    passes = USUAL_PASSES if plan.settings.iterations is None else plan.settings.iterations
+    time = {"pass_seconds": one_pass, "expected_passes": passes} if one_pass else {}
+    return {
+        "plan": plan_facts(plan),
+        "settings": plan.resolved_settings(),
+        "memory": memory_facts(demand, peak, team),
+        "time": time | {"estimated_seconds": whole},
+    }

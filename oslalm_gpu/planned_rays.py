@@ -1,0 +1,49 @@
+"""From a scan to the rays that a plan uses: cropped, binned and resampled, with no needless copy."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import chunks
+from .backends.cpu.workers import Workers
+from .errors import InputError
+from .plan.plan import Plan
+from .resampling import resample_scan
+from .scan import Scan
+from .sharing import HeldScan
+
+
+def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldScan, bool]:
+    """The rays, and whether their arrays may be overwritten."""
+    share, scan = given.share, given.take()
+    used = range(share.geometry.views)[plan.rays[0]]
+    own, held = (slice(*np.searchsorted(used, [run.start, run.stop])) for run in (share.own, share.held))
+    if not used[held]:
+        raise InputError(f"the grid needs only {len(used):,} views, too few for so many ranks. Start fewer.")
+    views = slice(used[held][0] - share.held.start, used[held][-1] + 1 - share.held.start, used.step)
+    ours = given.expendable and scan.line_integrals.flags.writeable and scan.weights.flags.writeable
+    if plan.binning == (1, 1) and scan.weights[views, plan.rays[1]].flags.c_contiguous:
+        scan = scan[views, plan.rays[1]]
+    else:
+        scan, ours = _compacted(scan, views, plan, in_place=ours and plan.binning == (1, 1)), True
+    if scan.geometry != plan.geometry[held]:
+        scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
+    return HeldScan(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
+
+
+def _compacted(scan: Scan, views: slice, plan: Plan, in_place: bool) -> Scan:
+    """In place, the views move to the front of their arrays, and so never onto one that is still to move."""
+    geometry = scan.geometry[views, plan.rays[1]].bin(*plan.binning)
+    values, weights = (
+        array.reshape(-1)[: np.prod(geometry.shape)].reshape(geometry.shape)
+        if in_place
+        else np.empty(geometry.shape, np.float32)
+        for array in (scan.line_integrals, scan.weights)
+    )
+    numbers = np.arange(scan.geometry.views)[views]
+    for part in chunks(len(numbers), scan.weights[0].size, 1 << 21):
+        piece = scan[numbers[part], plan.rays[1]]
+        if plan.binning != (1, 1):
+            piece = piece.bin(*plan.binning)
+        values[part], weights[part] = piece.line_integrals, piece.weights
+    return Scan(values, geometry, weights, scan.mu_water, scan.metadata)
