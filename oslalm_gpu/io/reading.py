@@ -63,6 +63,7 @@ def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
             find_axis=opened.wants("axis_column"),
             find_roll=opened.wants("roll_deg"),
             find_sense=opened.wants("sense"),
+            stored_columns=opened.stored_columns,
         )
         return settle_center_row(scan, opened.center_row_doubt) if abs(opened.center_row_doubt) > 2 else scan
 

@@ -11,12 +11,12 @@ _HOMES = {
     "axis_of": "axis",
     "convert_counts": "counts",
     "correct": "pipeline",
-    "correct_beam_hardening": "hardening",
+    "correct_beam_hardening": "pipeline",
     "estimate_axis": "calibration",
     "fill_gaps": "gaps",
-    "mask_outliers": "outliers",
-    "remove_drift": "air",
-    "remove_rings": "stripes",
+    "mask_outliers": "pipeline",
+    "remove_drift": "pipeline",
+    "remove_rings": "pipeline",
     "with_axis": "axis",
 }
 __all__ = sorted(_HOMES)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Float32, Float64
 from ..messages import note
-from ..scan import Scan
+from ..sharing import HeldScan
 from .tiles import finite_mean, spaced, tile_means
 
 _LEAST_DRIFT = 0.002
@@ -70,11 +70,11 @@ def estimate_drift(tiles: Float32) -> Float64 | None:
     return drift + np.median(level[air])
 
 
-def remove_drift(scan: Scan) -> bool:
+def level_air(held: HeldScan) -> bool:
     """Bring each view's air to 0, in place, if it drifts. Returns whether it did."""
-    drift = estimate_drift(tile_means(scan))
+    drift = estimate_drift(tile_means(held))
     if drift is None:
         return False
-    scan.line_integrals[...] -= drift.astype(np.float32)[:, None, None]
+    held.scan.line_integrals[...] -= drift.astype(np.float32)[held.share.held, None, None]
     note(f"The air level drifts by {100 * np.ptp(drift):.2g} %; each view is levelled (fix_drift).")
     return True

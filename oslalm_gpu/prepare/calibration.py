@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry import Geometry
 from ..messages import note, warn
 from ..scan import Scan
+from ..sharing import HeldScan
 from .axis import axis_of, with_axis, with_opposite_sense
 from .axis_fit import Match, broad_mismatch, contradicts, refine, search
 from .opposite_rays import Sketch, circles_the_axis
@@ -38,13 +39,15 @@ def estimate_axis(scan: Scan, *, roll: bool = True) -> AxisEstimate:
     return _estimate(sketch, scan.geometry, search(sketch, scan.geometry), roll)
 
 
-def calibrate(scan: Scan, *, axis: bool, roll: bool, sense: bool, check: bool) -> Geometry:
+def calibrate(
+    held: HeldScan, *, axis: bool, roll: bool, sense: bool, check: bool, stored_columns: tuple[float, float]
+) -> Geometry:
     """The scan's geometry with the chosen values found. With ``check``, warn if the others are wrong."""
-    geometry = scan.geometry
+    geometry = held.geometry
     wanted = axis or roll or sense
     if not (wanted or (check and circles_the_axis(geometry))):
         return geometry
-    sketch = Sketch.of(scan, quick=not wanted)
+    sketch = Sketch.of(held, quick=not wanted)
     match = search(sketch, geometry)
     if sense or check:
         opposite = with_opposite_sense(geometry)
@@ -56,27 +59,33 @@ def calibrate(scan: Scan, *, axis: bool, roll: bool, sense: bool, check: bool) -
         elif verdict == "reversed":
             warn(
                 "The data contradict the stated sense of rotation: opposite rays agree far better with "
-                "the other one. Change the sign of the angles."
+                "the other one. Change the sign of the angles, or give --sense reversed."
             )
             # The axis does not depend on the sense, but shows only with the right one.
-            found = _settle_axis(sketch, opposite, opposite_match, axis, roll, check)
+            found = _settle_axis(sketch, opposite, opposite_match, axis, roll, check, stored_columns)
             return with_axis(geometry, *axis_of(found)) if axis or roll else geometry
-    return _settle_axis(sketch, geometry, match, axis, roll, check)
+    return _settle_axis(sketch, geometry, match, axis, roll, check, stored_columns)
 
 
 def _settle_axis(
-    sketch: Sketch, geometry: Geometry, match: Match | None, axis: bool, roll: bool, check: bool
+    sketch: Sketch,
+    geometry: Geometry,
+    match: Match | None,
+    axis: bool,
+    roll: bool,
+    check: bool,
+    stored: tuple[float, float],
 ) -> Geometry:
     # Both are fitted even if one is given, so that an error in that one does not leak into the other.
     estimate = _estimate(sketch, geometry, match, roll=True)
     if check and match and estimate.mismatch < _ROUGH_MISMATCH:
         found = with_axis(geometry, estimate.axis_column, estimate.roll_deg)
-        complaints = _complaints(estimate, geometry, axis=not axis, roll=not roll)
+        complaints = _complaints(estimate, geometry, axis=not axis, roll=not roll, stored=stored)
         if complaints and contradicts(sketch, geometry, found, match.blur):
             for complaint in complaints:
                 warn(complaint)
     if axis:
-        _report_axis(estimate)
+        _report_axis(estimate, stored)
         geometry = with_axis(geometry, axis_column=estimate.axis_column) if match else geometry
     if roll and _report_roll(estimate, geometry):
         geometry = with_axis(geometry, roll_deg=estimate.roll_deg)
@@ -121,13 +130,16 @@ def _pixels_per_degree(geometry: Geometry) -> float:
     return float(np.radians(1) * aspect * geometry.rows / 2)
 
 
-def _complaints(estimate: AxisEstimate, geometry: Geometry, axis: bool, roll: bool) -> list[str]:
+def _complaints(
+    estimate: AxisEstimate, geometry: Geometry, axis: bool, roll: bool, stored: tuple[float, float]
+) -> list[str]:
     column, roll_deg = axis_of(geometry)
+    first, step = stored
     complaints = []
     if axis and abs(estimate.axis_column - column) - 4 * estimate.axis_error > _TOLERANCE:
         complaints.append(
-            f"The data put the axis at column {estimate.axis_column:.2f}, not at the stated {column:.2f}. "
-            'Correct axis_column, or set it to "auto".'
+            f"The data put the axis at column {first + step * estimate.axis_column:.2f}, not at the stated "
+            f'{first + step * column:.2f}. Correct axis_column, or set it to "auto".'
         )
     excess = abs(estimate.roll_deg - roll_deg) - 3 * estimate.roll_error_deg
     if roll and excess * _pixels_per_degree(geometry) > _TOLERANCE:
@@ -138,14 +150,15 @@ def _complaints(estimate: AxisEstimate, geometry: Geometry, axis: bool, roll: bo
     return complaints
 
 
-def _report_axis(estimate: AxisEstimate) -> None:
+def _report_axis(estimate: AxisEstimate, stored: tuple[float, float]) -> None:
+    column, error = stored[0] + stored[1] * estimate.axis_column, stored[1] * estimate.axis_error
     if estimate.doubt:
         warn(
-            f"The axis column, taken as {estimate.axis_column:.2f}, cannot be trusted: {estimate.doubt}. "
+            f"The axis column, taken as {column:.2f}, cannot be trusted: {estimate.doubt}. "
             "Compare positions with `oslalm preview`, and give axis_column."
         )
     else:
-        note(f"Found the axis at column {estimate.axis_column:.2f} ± {estimate.axis_error:.2f}.")
+        note(f"Found the axis at column {column:.2f} ± {error:.2f}.")
 
 
 def _report_roll(estimate: AxisEstimate, geometry: Geometry) -> bool:
@@ -181,7 +194,7 @@ def _report_sense(verdict: str) -> None:
     if verdict == "open":
         warn(
             "The data do not show the sense of rotation, so the file's angles are used as they are. "
-            "If edges away from the axis come out doubled, change their sign."
+            "If edges away from the axis come out doubled, give --sense reversed."
         )
     else:
         action = "keep their sign" if verdict == "confirmed" else "change their sign"

@@ -11,9 +11,9 @@ from ..errors import InputError
 from ..geometry import Grid, Orbit
 from ..messages import muted, note, warn
 from ..scan import Scan
+from ..sharing import HeldScan
 from .axis import axis_pixels
 from .gaps import IN_CACHE
-from .options import Corrections
 from .tiles import spaced
 
 _DEGREE = 4
@@ -21,17 +21,12 @@ _TRIAL_COLUMNS = 640
 _REMEDY = "Give beam_hardening its coefficients, or leave it out."
 
 
-def correct_beam_hardening(
-    scan: Scan, coefficients: Sequence[float] | Literal["auto"] = "auto"
-) -> tuple[float, ...]:
-    """Replace each y by C1 y + C2 y² + …, in place, and carry the weights along. Returns C1, C2, ….
-
-    ``"auto"`` fits them for an object of one material, and keeps its mean attenuation.
-    """
-    chosen = Corrections(beam_hardening=coefficients).beam_hardening  # type: ignore[arg-type]
-    factors = chosen if isinstance(chosen, tuple) else estimate_beam_hardening(scan)
+def linearise(held: HeldScan, coefficients: tuple[float, ...] | Literal["auto"]) -> tuple[float, ...]:
+    """Apply the polynomial in place, and return its coefficients."""
+    scan = held.scan
+    factors = coefficients if isinstance(coefficients, tuple) else estimate_beam_hardening(held)
     slope = Polynomial([0, *factors]).deriv()
-    reach = np.linspace(0, max(0.0, float(scan.line_integrals.max())), 256)
+    reach = np.linspace(0, held.share.joined(scan.line_integrals.max()[None]).max(initial=0), 256)
     if (falling := slope(reach) <= 0).any():
         raise InputError(
             f"the beam_hardening polynomial stops rising at y = {reach[np.argmax(falling)]:.3g}, and the "
@@ -46,11 +41,11 @@ def correct_beam_hardening(
     return factors
 
 
-def estimate_beam_hardening(scan: Scan) -> tuple[float, ...]:
+def estimate_beam_hardening(held: HeldScan) -> tuple[float, ...]:
     """Find the object in one slice, and fit the lengths of the rays within it to their line integrals."""
     from scipy.optimize import nnls
 
-    values, lengths = _values_and_lengths(scan)
+    values, lengths = _values_and_lengths(*_around_a_slice(held))
     powers = values[:, None] ** np.arange(1, _DEGREE + 1)
     weight = np.ones(len(values))
     for _ in range(5):
@@ -70,12 +65,11 @@ def estimate_beam_hardening(scan: Scan) -> tuple[float, ...]:
     return tuple(float(f"{factor:.5g}") for factor in np.trim_zeros(factors, "b"))
 
 
-def _values_and_lengths(scan: Scan) -> tuple[Float64, Float64]:
+def _values_and_lengths(part: Scan, z: float) -> tuple[Float64, Float64]:
     """The line integrals of the rays that cross the object in a trial slice, and their paths in it."""
     from ..projector import Projector
     from ..reconstruction import reconstruct
 
-    part, z = _around_a_slice(scan)
     orbit = Orbit.of(part.geometry)
     height, width = orbit.pixel_at_axis
     size = int(2 * orbit.field_radius / width) + 1
@@ -105,21 +99,21 @@ def _values_and_lengths(scan: Scan) -> tuple[Float64, Float64]:
     return values[crossing].astype(float), lengths[crossing].astype(float)
 
 
-def _around_a_slice(scan: Scan) -> tuple[Scan, float]:
+def _around_a_slice(held: HeldScan) -> tuple[Scan, float]:
     """A small part of the scan, and the height of a slice in it that holds much of the object."""
-    geometry, orbit = scan.geometry, Orbit.of(scan.geometry)
+    geometry, orbit = held.geometry, Orbit.of(held.geometry)
     if orbit.helical:
         z = float(np.median(orbit.source_z))
-        part = scan[np.flatnonzero(np.abs(orbit.source_z - z) < orbit.collimation)]
+        part = held.read(np.flatnonzero(np.abs(orbit.source_z - z) < orbit.collimation))
     else:
-        mass = scan.line_integrals[spaced(geometry.views, 16)].mean(axis=(0, 2))
+        mass = held.read(spaced(geometry.views, 16)).line_integrals.mean(axis=(0, 2))
         central = float(np.median(axis_pixels(geometry)[0]))
         full = np.flatnonzero(mass >= min(0.5 * mass.max(), mass.max()))
         row = int(full[np.argmin(np.abs(full - central))])
         rise = float(np.median(axis_pixels(geometry, rise=1.0)[0])) - central
         z = float(np.median(orbit.source_z)) + (row - central) / rise
         reach = int(4 + 0.02 * geometry.columns + abs(row - central) * np.tan(np.abs(orbit.fan_rad).max()))
-        part = scan[spaced(geometry.views, 1000), max(0, row - reach) : row + reach + 1]
+        part = held.read(spaced(geometry.views, 1000), slice(max(0, row - reach), row + reach + 1))
     factor = -(-geometry.columns // _TRIAL_COLUMNS)
     return part.bin(min(factor, part.geometry.rows), factor), z
 

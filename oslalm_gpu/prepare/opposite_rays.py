@@ -14,6 +14,7 @@ from ..arrays import Float32, Float64, Indices, chunks
 from ..geometry import Geometry, Orbit
 from ..geometry.vectors import dot, unit
 from ..scan import Scan
+from ..sharing import HeldScan
 from .axis import axis_pixels
 
 _ROWS, _VIEWS_PER_TURN, _HELIX_TURNS = 32, 720, 3
@@ -35,10 +36,11 @@ class Sketch:
         return self.values.shape[1] >= 4
 
     @classmethod
-    def of(cls, scan: Scan, *, quick: bool = False) -> "Sketch":
+    def of(cls, source: Scan | HeldScan, *, quick: bool = False) -> "Sketch":
         """A quick one is enough to check a geometry to a pixel."""
+        held = source if isinstance(source, HeldScan) else HeldScan(source)
         most_columns, most_read, pairs = (512, 8_000_000, 25_000) if quick else (1024, 30_000_000, 120_000)
-        geometry, orbit = scan.geometry, Orbit.of(scan.geometry)
+        scan, geometry, orbit = held.scan, held.geometry, Orbit.of(held.geometry)
         views = np.arange(geometry.views)
         if orbit.helical:
             views = views[
@@ -56,13 +58,14 @@ class Sketch:
             array = array.reshape(len(array), rows, -1, columns * width).sum(axis=2)
             return np.asarray(sum(array[..., first::width] for first in range(width)))
 
-        values = np.empty((len(views), rows, columns), np.float32)
-        for part in chunks(len(views), len(picked) * geometry.columns, 1 << 18):
-            key = views[part, None], picked, slice(columns * width)
+        own = held.share.local(views)
+        values = np.empty((len(own), rows, columns), np.float32)
+        for part in chunks(len(own), len(picked) * geometry.columns, 1 << 18):
+            key = own[part, None], picked, slice(columns * width)
             usable = (scan.weights[key] > 0).astype(np.float32)
             with np.errstate(invalid="ignore"):
                 values[part] = total(scan.line_integrals[key] * usable) / total(usable)
-        return cls(values, views, (height, width), pairs)
+        return cls(held.share.joined(values), views, (height, width), pairs)
 
 
 def circles_the_axis(geometry: Geometry) -> bool:

@@ -4,11 +4,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Float32, Indices, Mask, chunks
-from ..geometry import Orbit
+from ..geometry import Geometry, Orbit
 from ..messages import note
-from ..scan import Scan
-from .gaps import IN_CACHE, fill_gaps
-from .stripes import Stripes, mask_defects
+from ..sharing import HeldScan
+from .gaps import IN_CACHE
 from .tiles import finite_mean, spaced, tile_means
 
 _SIGMAS = 8
@@ -16,26 +15,16 @@ _LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = 0.1, 0.5
 """In line integrals. A dark spot must stand out more, since a small dense grain makes one too."""
 
 
-def mask_outliers(scan: Scan) -> bool:
-    """Give weight 0, in place, to lost views, bad pixels and stray hits. Returns whether there were any."""
-    found = mask_without_geometry(scan)
-    fill_gaps(scan.line_integrals, scan.weights)
-    if mask_defects(scan, Stripes.of(scan)):
-        fill_gaps(scan.line_integrals, scan.weights)
-        return True
-    return found
-
-
-def mask_without_geometry(scan: Scan) -> bool:
+def mask_without_geometry(held: HeldScan) -> bool:
     """The outliers that show before the axis is known."""
-    return mask_lost_views(scan) | mask_stuck_pixels(scan) | mask_stray_hits(scan)
+    return mask_lost_views(held) | mask_stuck_pixels(held) | mask_stray_hits(held)
 
 
-def mask_lost_views(scan: Scan) -> bool:
+def mask_lost_views(held: HeldScan) -> bool:
     """Give weight 0 to views without the object or without the beam. Returns whether there were any."""
-    lost = np.flatnonzero(find_lost_views(tile_means(scan)))
-    if len(lost):
-        scan.weights[lost] = 0
+    is_lost = find_lost_views(tile_means(held))
+    held.scan.weights[is_lost[held.share.held]] = 0
+    if len(lost := np.flatnonzero(is_lost)):
         listed = ", ".join(map(str, lost[:8])) + (", …" if len(lost) > 8 else "")
         note(f"{len(lost):,} views are blank or dark ({listed}); they get weight 0 (fix_outliers).")
     return bool(len(lost))
@@ -62,47 +51,48 @@ def find_lost_views(tiles: Float32) -> Mask:
     return lost
 
 
-def mask_stuck_pixels(scan: Scan) -> bool:
+def mask_stuck_pixels(held: HeldScan) -> bool:
     """Give weight 0 to pixels that never change in a noisy scan. Returns whether there were any."""
-    views = spaced(scan.geometry.views, 12)
-    views = views[[scan.weights[view].any() for view in views]]
-    if len(views) < 6 or scan.geometry.columns < 5:
+    scan, share = held.scan, held.share
+    if held.geometry.views < 6 or held.geometry.columns < 5:
         return False
-    first, alive = scan.line_integrals[views[0]], scan.weights[views[0]] > 0
-    still = np.ones(first.shape, bool)
-    for view in views[1:]:
-        still &= scan.line_integrals[view] == first
+    sample = held.read(spaced(held.geometry.views, 12))
+    views = np.flatnonzero(sample.weights.any(axis=(1, 2)))
+    if len(views) < 6:
+        return False
+    first, alive = sample.line_integrals[views[0]], sample.weights[views[0]] > 0
+    still = (sample.line_integrals == first)[views].all(axis=0)
     # Without noise, air and whatever is centred on the axis stand still as well.
-    if not (still & alive).any() or not _is_noisy(scan, views, ~still):
+    if not (still & alive).any() or not _is_noisy(sample.line_integrals[views[1]] - first, ~still):
         return False
     moving = np.pad(~still, 2)
     thin = (moving[2:-2, :-4] & moving[2:-2, 4:]) | (moving[:-4, 2:-2] & moving[4:, 2:-2])
     # A wide still area near 0 is air that was clipped, and one that the object never nears is harmless.
     stuck = still & alive & (thin | (np.abs(first) > 0.05))
-    stuck[stuck] = (scan.line_integrals[:, stuck] == first[stuck]).mean(axis=0) > 0.9
+    repeats = share.total((scan.line_integrals[share.own_part, stuck] == first[stuck]).sum(axis=0))
+    stuck[stuck] = repeats > 0.9 * held.geometry.views
     if stuck.any():
         scan.weights[:, stuck] = 0
         note(f"{stuck.sum():,} pixels are stuck at one value; they get weight 0 (fix_outliers).")
     return bool(stuck.any())
 
 
-def _is_noisy(scan: Scan, views: Indices, moving: Mask) -> bool:
+def _is_noisy(change: Float32, moving: Mask) -> bool:
     """Noise makes the change between two views rougher with each difference along the row."""
     rows = spaced(len(moving), 32)
-    change = scan.line_integrals[views[1], rows] - scan.line_integrals[views[0], rows]
     inside = moving[rows, 2:]
     if moving.mean() < 0.5 or not inside.any():
         return False
-    slope, bend = (np.median(np.abs(np.diff(change, n)[:, 2 - n :][inside])) for n in (1, 2))
+    slope, bend = (np.median(np.abs(np.diff(change[rows], n)[:, 2 - n :][inside])) for n in (1, 2))
     return bool(bend > 1.3 * slope > 0)
 
 
-def mask_stray_hits(scan: Scan) -> bool:
+def mask_stray_hits(held: HeldScan) -> bool:
     """Give weight 0 to single samples far from all their neighbours. Returns whether there were any."""
-    if scan.geometry.views < 3 or scan.geometry.columns < 3:
+    if held.geometry.views < 3 or held.geometry.columns < 3:
         return False
-    values, weights = scan.line_integrals, scan.weights
-    limit = np.float32(_SIGMAS**2 * _unit_variance(scan))
+    values, weights, share = held.scan.line_integrals, held.scan.weights, held.share
+    limit = np.float32(_SIGMAS**2 * _unit_variance(held))
     spikes, heights = _spikes_along_rows(values.ravel(), weights.ravel(), limit)
     view, row, column = np.unravel_index(spikes, values.shape)
     sign, own = np.sign(heights), values[view, row, column]
@@ -115,10 +105,15 @@ def mask_stray_hits(scan: Scan) -> bool:
             key = tuple(index)
             height = sign * (own - values[key])
             alone &= (weights[key] == 0) | ((height >= least) & (height**2 * weights[key] > limit / 4))
-    dark = sign > 0
-    alone[alone & dark] = ~_leaves_a_track(scan, spikes[alone & dark], spikes[dark])
+    mine, start = (
+        (view >= share.own_part.start) & (view < share.own_part.stop),
+        share.held.start * values[0].size,
+    )
+    spikes, alone, dark = (share.joined(array[mine]) for array in (spikes + start, alone, sign > 0))
+    alone[alone & dark] = ~_leaves_a_track(held.geometry, spikes[alone & dark], spikes[dark])
     if alone.any():
-        weights[view[alone], row[alone], column[alone]] = 0
+        hits = spikes[alone] - start
+        weights.flat[hits[(hits >= 0) & (hits < weights.size)]] = 0
         note(f"{alone.sum():,} samples are stray hits; they get weight 0 (fix_outliers).")
     return bool(alone.any())
 
@@ -136,12 +131,17 @@ def _spikes_along_rows(values: Float32, weights: Float32, limit: np.float32) -> 
     return np.concatenate(indices), np.concatenate(heights)
 
 
-def _unit_variance(scan: Scan) -> float:
+def _unit_variance(held: HeldScan) -> float:
     """The variance of a sample of weight 1, from second differences between neighbouring views."""
-    views = spaced(scan.geometry.views - 2, 16)[:, None]
-    pixels = spaced(scan.weights[0].size, 4001)
+    scan, share = held.scan, held.share
+    views, pixels = spaced(held.geometry.views - 2, 16), spaced(scan.weights[0].size, 4001)
     values, weights = (
-        np.stack([array.reshape(len(array), -1)[views + step, pixels] for step in range(3)])
+        np.stack(
+            [
+                share.joined(array.reshape(len(array), -1)[share.local(views + step)[:, None], pixels])
+                for step in range(3)
+            ]
+        )
         for array in (scan.line_integrals, scan.weights)
     )
     bend = np.diff(values, 2, axis=0)[0]
@@ -151,11 +151,13 @@ def _unit_variance(scan: Scan) -> float:
     return float(np.median(np.abs(bend[usable]) * np.sqrt(weights[1][usable])) / 0.6745) ** 2 / 6
 
 
-def _leaves_a_track(scan: Scan, suspects: Indices, spikes: Indices) -> Mask:
+def _leaves_a_track(geometry: Geometry, suspects: Indices, spikes: Indices) -> Mask:
     """Whether a nearby view has a spike too, no further away than a grain in the object can move."""
-    _, rows, columns = scan.geometry.shape
-    step = Orbit.of(scan.geometry).step_rad
+    _, rows, columns = geometry.shape
+    step = Orbit.of(geometry).step_rad
     tracked = np.zeros(len(suspects), bool)
+    if not len(suspects):
+        return tracked
     for views in (-3, -2, -1, 1, 2, 3):
         across, up = (int(np.ceil(abs(views) * step * size)) for size in (0.75 * columns, 0.1 * rows))
         for down in range(-min(up, rows - 1), min(up, rows - 1) + 1):

@@ -13,9 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..arrays import Float32, Float64, Indices, Mask, chunks
 from ..geometry import Orbit
 from ..messages import note
-from ..scan import Scan
+from ..sharing import HeldScan
 from .axis import axis_of, axis_pixels
-from .gaps import IN_CACHE, fill_gaps
+from .gaps import IN_CACHE
 from .opposite_rays import circles_the_axis
 from .tiles import spaced
 
@@ -35,18 +35,19 @@ class Stripes:
     """Where the axis crosses each row."""
 
     @classmethod
-    def of(cls, scan: Scan) -> "Stripes | None":
+    def of(cls, held: HeldScan) -> "Stripes | None":
         """Of a scan whose gaps are filled; None if its size or path leaves stripes and object alike."""
-        geometry = scan.geometry
+        scan, share, geometry = held.scan, held.share, held.geometry
         if geometry.views < 2 * _SECTORS or geometry.columns < 16 or not circles_the_axis(geometry):
             return None
         angles = Orbit.of(geometry).angles_rad
         by_angle = np.argsort((angles - angles.min() + 1e-6) % (2 * np.pi), kind="stable")
         means = np.zeros((_SECTORS, geometry.rows, geometry.columns), np.float32)
         for mean, views in zip(means, np.array_split(by_angle, _SECTORS), strict=True):
-            for view in views:
-                mean += scan.line_integrals[view]
-            mean /= len(views)
+            total = np.zeros(mean.shape)
+            for view in share.local(views):
+                total += scan.line_integrals[view]
+            mean[...] = share.total(total) / len(views)
         column, roll_deg = axis_of(geometry)
         slope = np.tan(np.radians(roll_deg)) * np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0])
         return cls(means, column + slope * (np.arange(geometry.rows) - np.median(axis_pixels(geometry)[0])))
@@ -106,29 +107,24 @@ class Stripes:
         return offsets * np.float32(size**2 / (size**2 + noise**2))
 
 
-def mask_defects(scan: Scan, stripes: Stripes | None) -> bool:
+def mask_defects(held: HeldScan, stripes: Stripes | None) -> bool:
     """Give weight 0 to hot and dead pixels. Returns whether there were any."""
     if stripes is None:
         return False
     defects = stripes.defects()
-    defects[defects] = scan.weights[:, defects].any(axis=0)
+    defects[defects] = held.share.total(np.count_nonzero(held.scan.weights[:, defects], axis=0)) > 0
     if defects.any():
-        scan.weights[:, defects] = 0
+        held.scan.weights[:, defects] = 0
         note(f"{defects.sum():,} pixels are hot or dead; they get weight 0 (fix_outliers).")
     return bool(defects.any())
 
 
-def remove_rings(scan: Scan) -> bool:
-    """Subtract each pixel's own offset, in place, if the scan has such. Returns whether it did."""
-    fill_gaps(scan.line_integrals, scan.weights)
-    return subtract_offsets(scan, Stripes.of(scan))
-
-
-def subtract_offsets(scan: Scan, stripes: Stripes | None) -> bool:
+def subtract_offsets(held: HeldScan, stripes: Stripes | None) -> bool:
+    """Remove rings. Returns whether there were any."""
     offsets = stripes.offsets() if stripes else None
     if offsets is None:
         return False
-    scan.line_integrals[...] -= offsets
+    held.scan.line_integrals[...] -= offsets
     note(f"Removed rings: the pixels' gains differed by {100 * offsets.std():.2g} % RMS (fix_rings).")
     return True
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Float32, Indices, chunks
-from ..scan import Scan
+from ..sharing import HeldScan
 from .gaps import IN_CACHE
 
 _ROWS, _COLUMNS = 8, 64
@@ -15,8 +15,9 @@ def spaced(count: int, most: int) -> Indices:
     return ((np.arange(parts) + 0.5) * count / parts).astype(np.int64)
 
 
-def tile_means(scan: Scan) -> Float32:
+def tile_means(held: HeldScan) -> Float32:
     """The means of the usable samples in short stretches of a few rows: (view, row, stretch), or NaN."""
+    scan, share = held.scan, held.share
     views, rows, columns = scan.geometry.shape
     chosen, count = spaced(rows, _ROWS), min(columns, _COLUMNS)
     members = np.equal.outer(np.arange(columns) * count // columns, np.arange(count)).astype(np.float32)
@@ -26,7 +27,7 @@ def tile_means(scan: Scan) -> Float32:
         values = scan.line_integrals[part, chosen].reshape(-1, columns) * usable
         with np.errstate(invalid="ignore"):
             means[part] = (values @ members / (usable @ members)).reshape(-1, len(chosen), count)
-    return means
+    return share.joined(means[share.own_part])
 
 
 def finite_mean(array: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

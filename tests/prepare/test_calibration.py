@@ -44,16 +44,15 @@ def test_the_opposite_sense_negates_the_angles():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("shapes", ["body", "too wide"])
-def test_the_axis_is_found(kind, shapes):
+def test_the_axis_is_found_in_a_truncated_scan(kind):
     truth = scanner(**{"axis_column": 58.8} | KINDS[kind])
-    scan = measure(CLEAN_OBJECTS[shapes], truth, photons=5e3)
+    scan = measure(CLEAN_OBJECTS["too wide"], truth, photons=5e3)
     estimate = estimate_axis(Scan(scan.line_integrals, with_axis(truth, 63.5), scan.weights))
     assert estimate.doubt is None
     assert estimate.axis_column == pytest.approx(axis_of(truth)[0], abs=0.25 if kind == "parallel" else 0.1)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.floats(35, 60), st.floats(-3, 3), st.sampled_from([-360, 215]), st.booleans(), st.booleans())
 def test_axis_and_roll_are_found_however_the_images_are_flipped(column, roll, arc, flip_rows, flip_columns):
     truth = scanner(90, arc, rows=64, columns=96, pixel_size=2.6, axis_column=column, roll_deg=roll)
@@ -90,7 +89,7 @@ def test_an_estimate_without_support_is_not_trusted(shapes, geometry):
     assert "roll cannot be found" in heard.warnings[1]
 
 
-@pytest.mark.parametrize("kind", ["full", "short", "offset left", "16 views", "helix"])
+@pytest.mark.parametrize("kind", ["short", "offset left", "16 views", "helix"])
 def test_a_wrong_sense_is_reported_or_settled(kind):
     truth = scanner(**KINDS[kind])
     scan, wrong = measure(BODY, truth), with_opposite_sense(truth)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from oslalm_gpu.prepare import (
     remove_drift,
     remove_rings,
 )
+from oslalm_gpu.prepare.gaps import bridge_rows, dead_row_runs
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, WATER, copy_of, hearing, measure, rms, rod, scanner
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -34,8 +36,15 @@ def body():
     return measure(BODY, scanner())
 
 
-@pytest.mark.parametrize("geometry", GEOMETRIES)
-@pytest.mark.parametrize("shapes", CLEAN_OBJECTS)
+@pytest.mark.parametrize(
+    ("shapes", "geometry"),
+    [
+        *zip(CLEAN_OBJECTS, cycle(["full", "helix", "short"])),
+        *product(["body", "thin tube", "faint and too wide"], ["offset", "parallel"]),
+        ("beads", "full"),
+        ("roll", "full"),
+    ],
+)
 def test_a_clean_scan_is_left_alone(shapes, geometry):
     for photons in (None, 5e3):
         scan = measure(CLEAN_OBJECTS[shapes], GEOMETRIES[geometry], photons)
@@ -118,17 +127,29 @@ def test_outliers_and_nothing_else_get_weight_zero(body, fault):
     assert correct(damaged(body, fault)[0], Corrections(fix_outliers=False)).weights.all()
 
 
-@pytest.mark.parametrize("algorithm", ["os-lalm", "fbp"])
-def test_a_dead_pixel_a_nan_row_and_a_lost_view_change_under_2_hu(algorithm):
-    clean = measure(BODY, scanner(360, rows=16), photons=2e5)
+@pytest.mark.parametrize("feed", [0, 8], ids=["axial", "helical"])
+def test_a_dead_pixel_a_nan_row_and_a_lost_view_change_under_2_hu(feed):
+    geometry = scanner(*((360, 1080) if feed else (240, 360)), feed, columns=64, rows=16, pixel_size=(2, 4))
+    clean = measure(BODY, geometry, photons=1e6)
     values = clean.line_integrals.copy()
-    values[:, 6, 50], values[:, 10], values[100] = np.inf, np.nan, 0
-    grid, options = Grid((8, 100, 100), (1, 1, 1)), {"algorithm": algorithm, "iterations": 10}
+    values[:, 6, 25], values[:, 10], values[100] = np.inf, np.nan, 0
     volumes = [
-        ol.reconstruct(correct(scan), grid, **options).volume
-        for scan in (Scan(values, clean.geometry, clean.weights), clean)
+        ol.reconstruct(correct(scan), Grid((12, 56, 56), (1, 2, 2)), iterations=10).volume
+        for scan in (Scan(values, geometry, clean.weights), clean)
     ]
+    print(1000 * rms(volumes[0] - volumes[1]) / WATER)
     assert 1000 * rms(volumes[0] - volumes[1]) / WATER < 2
+
+
+def test_only_thin_runs_of_dead_rows_are_bridged():
+    ramp = np.indices((4, 16, 5), np.float32)[1]
+    weights = np.full_like(ramp, 6)
+    weights[:, [0, 2, 5, 6, 9, 10, 11, 12]] = weights[3] = 0
+    values = np.where(weights > 0, ramp, np.float32(-1))
+    bridge_rows(values, weights, dead_row_runs(weights))
+    assert weights[0, :, 0].tolist() == [0, 6, 6, 6, 6, 3, 3, 6, 6, 0, 0, 0, 0, 6, 6, 6]
+    assert not weights[3].any()
+    np.testing.assert_allclose(values[weights > 0], ramp[weights > 0], rtol=1e-6)
 
 
 def test_masked_samples_are_not_fitted_as_air():

@@ -42,14 +42,12 @@ def test_axis_and_roll_of_measured_scans(raw, name, column, roll, columns):
     assert estimate.roll_deg == pytest.approx(roll, abs=0.15)
 
 
-def test_auto_in_the_reader(shared):
-    scan = ol.read_scan(
-        shared / "data/printed-cylinder/scan.toml",
-        axis_column="auto",
-        roll_deg="auto",
-        crop_columns=(20, 175),
-    )
+def test_auto_in_the_reader_speaks_of_the_stored_columns(shared):
+    options = {"axis_column": "auto", "roll_deg": "auto", "crop_columns": (20, 175)}
+    with hearing() as heard:
+        scan = ol.read_scan(shared / "data/printed-cylinder/scan.toml", **options)
     assert axis_of(scan.geometry) == pytest.approx((68.02, -0.865), abs=0.15)
+    assert any("axis at column 88." in text for text in heard.notes)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +94,6 @@ def test_the_cylinder_loses_its_rings_and_keeps_its_wall(raw, shared):
         lines = np.concatenate([image[78:98], image.T[78:98]])
         return np.abs(np.diff(lines)[:, np.r_[28:40, 136:148]]).max(axis=1).mean()
 
-    print("rings", rings(before), rings(after), "wall", wall(before), wall(after))
     assert rings(after) < 0.3 * rings(before)
     assert wall(after) > 0.9 * wall(before)
     reference = np.load(shared / "data/printed-cylinder/central_slice.npy")
@@ -122,7 +119,6 @@ def test_the_solid_disc_comes_out_flat(shared):
         means = (
             radial_profile(image, np.argwhere(image > 0.015).mean(axis=0))[:136].reshape(-1, 8).mean(axis=1)
         )
-        print("cupping", np.ptp(means) / means.mean())
         return np.ptp(means) / means.mean()
 
     assert cupping() > 0.25
