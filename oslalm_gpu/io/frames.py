@@ -1,8 +1,9 @@
 """Stacks of images that are read a few views at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Float32, Indices, chunks
 from ..errors import InputError
+from .failures import parsing
 from .limits import check_size
 
 Reader = Callable[[Indices], NDArray[Any]]
@@ -67,6 +69,7 @@ def from_array(path: Path, access: Callable[[], AbstractContextManager[Any]], ax
     """The frames of an array, memory map or HDF5 dataset whose axes bear these names."""
     with access() as array:
         sizes, dtype = dict(zip(axes, array.shape, strict=True)), array.dtype
+        is_mapped = isinstance(array, np.memmap)
     present = [name for name in ("view", "row", "column") if name in axes]
     shape = sizes.get("view", 1), sizes.get("row", 1), sizes.get("column", 1)
 
@@ -78,12 +81,15 @@ def from_array(path: Path, access: Callable[[], AbstractContextManager[Any]], ax
             return values.reshape(len(run), *shape[1:])
 
         def read(wanted: Indices) -> NDArray[Any]:
-            # Opened for each chunk, so that the pages of a memory map do not pile up as a second copy.
-            with access() as array:
+            # A memory map is made anew each time, or its pages would pile up as a second copy.
+            with parsing(path, "an array"), nullcontext(kept) if kept is not None else access() as array:
                 runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
                 return np.concatenate([block(array, run) for run in runs])
 
-        yield read
+        # Closed without the caller's errors, which are no fault of the file.
+        with closing(ExitStack()) as stack:
+            kept = None if is_mapped else stack.enter_context(access())
+            yield read
 
     return Frames(shape, dtype, [path], opened)
 
@@ -123,13 +129,20 @@ def joined(parts: Sequence[Frames]) -> Frames:
             )
     starts = np.cumsum([0, *(part.shape[0] for part in parts)])
 
-    def read(wanted: Indices) -> NDArray[Any]:
-        owners, blocks = np.searchsorted(starts, wanted, side="right") - 1, []
-        for owner in np.unique(owners):
-            with parts[owner].opened() as read_part:
-                blocks.append(read_part(wanted[owners == owner] - starts[owner]))
-        return np.concatenate(blocks)
+    @contextmanager
+    def opened() -> Iterator[Reader]:
+        @lru_cache(maxsize=1)
+        def reader(owner: int) -> Reader:
+            stack.close()
+            return stack.enter_context(parts[owner].opened())
+
+        def read(wanted: Indices) -> NDArray[Any]:
+            owners = np.searchsorted(starts, wanted, side="right") - 1
+            return np.concatenate([reader(n)(wanted[owners == n] - starts[n]) for n in np.unique(owners)])
+
+        with ExitStack() as stack:
+            yield read
 
     paths = [path for part in parts for path in part.paths]
     shape = (int(starts[-1]), *first.shape[1:])
-    return first if len(parts) == 1 else Frames(shape, first.dtype, paths, lambda: nullcontext(read))
+    return first if len(parts) == 1 else Frames(shape, first.dtype, paths, opened)

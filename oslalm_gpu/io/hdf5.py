@@ -23,8 +23,11 @@ _DEGREES = {"deg": 1.0, "degree": 1.0, "°": 1.0, "rad": 180 / np.pi, "radian": 
 
 
 @contextmanager
-def opening(path: Path) -> Iterator[h5py.File]:
-    with parsing(path, "an HDF5 file"), h5py.File(path, "r", rdcc_nbytes=1 << 25) as file:
+def opening(path: Path, cache_bytes: int = 1 << 20) -> Iterator[h5py.File]:
+    with (
+        parsing(path, "an HDF5 file"),
+        h5py.File(path, "r", rdcc_nbytes=cache_bytes, rdcc_nslots=65_521) as file,
+    ):
         yield file
 
 

@@ -209,6 +209,8 @@ class OpenScan:
 
     def wants(self, key: str) -> bool:
         """Whether the data are to settle this value."""
+        if key == "center_row":
+            return abs(self.center_row_doubt) > 2
         return key in self._unconfirmed or self.stated.get(key) == "auto"
 
     def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:

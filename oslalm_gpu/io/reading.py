@@ -65,7 +65,7 @@ def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
             find_sense=opened.wants("sense"),
             stored_columns=opened.stored_columns,
         )
-        return settle_center_row(scan, opened.center_row_doubt) if abs(opened.center_row_doubt) > 2 else scan
+        return settle_center_row(scan, opened.center_row_doubt) if opened.wants("center_row") else scan
 
 
 def _header(kind: str, path: Path, options: ReadOptions) -> Header:

@@ -28,6 +28,7 @@ Access = Callable[[], AbstractContextManager[Any]]
 HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _CONTAINERS = (*HDF5_ENDINGS, ".mat", ".npz")
 ARRAY_ENDINGS = (*TIFF_ENDINGS, *PICTURE_ENDINGS, *_CONTAINERS, *META_ENDINGS, ".npy")
+_LARGEST_CACHE = 1 << 30
 _INSIDE = re.compile(rf"(.*(?:{'|'.join(map(re.escape, _CONTAINERS))})):/?(.+)", re.IGNORECASE)
 
 
@@ -198,7 +199,11 @@ def _hdf5_array(path: Path, inside: str | None) -> Iterator[Any]:
             file.visititems(nodes.__setitem__)
             inside = _choose({name: node for name, node in nodes.items() if hasattr(node, "dtype")}, inside)
         stored = hdf5.dataset(file, inside)
-        yield _Transposed(stored) if from_matlab else stored
+        # Unless the cache holds one layer of compressed chunks, each is unpacked again for every view in it.
+        axis = -1 if from_matlab else 0
+        layer = stored.nbytes * stored.chunks[axis] // stored.shape[axis] if stored.compression else 0
+    with hdf5.opening(path, cache_bytes=min(layer * 3 // 2, _LARGEST_CACHE)) as file:
+        yield _Transposed(file[inside]) if from_matlab else file[inside]
 
 
 def _variable(path: Path, inside: str | None) -> NDArray[Any]:

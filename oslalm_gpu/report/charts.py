@@ -11,21 +11,24 @@ from ..result import Result
 
 
 def convergence_chart(result: Result) -> str:
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
     if not result.history:
         return "<p>No iterations were run.</p>"
     axes = _new_axes()
+    axes.set_yscale("log")
     for name, label in (("change_hu", "from the pass before"), ("reference_rms_hu", "from the reference")):
         points = [
             (r.iteration, value) for r in result.history if 0 < (value := getattr(r, name) or 0) < np.inf
         ]
         if points:
-            axes.semilogy(*zip(*points, strict=True), marker="o", markersize=3, label=label)
+            axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label=label)
             axes.legend(frameon=False)
     unit = "HU" if result.mu_water else "‰ of typical μ"
     axes.set(xlabel="pass", ylabel=f"RMS difference ({unit})")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.grid(which="both", alpha=0.15)
     return _embedded(axes, "The change of the image in each pass")
 

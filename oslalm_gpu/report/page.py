@@ -81,7 +81,7 @@ def _geometry_facts(geometry: Geometry) -> dict[str, str]:
         "Pixel (row × column)": f"{_listed(pixel)} mm",
         "Source to axis": f"{orbit.source_to_axis:.6g} mm",
         "Source to detector": f"{orbit.source_to_detector:.6g} mm",
-        "Axis column, centre row": f"{np.median(column):.2f}, {np.median(row):.2f}",
+        "Axis column, centre row (as binned)": f"{np.median(column):.2f}, {np.median(row):.2f}",
         "Focal spots": str(orbit.focal_spots),
     }
 

@@ -30,12 +30,12 @@ class Display:
 
     @classmethod
     def of(cls, result: Result) -> "Display":
-        """z points up. So does y, except in a patient, whose back is shown at the bottom."""
+        """z points up. So does y, except in a clinical volume, which has the back at the bottom."""
         placed = in_patient_frame(to_host(result.volume), result.grid, result.metadata)
         z, y, x = placed.grid.coordinates()
-        down = 1 if "to_lps" in result.metadata else -1
+        down = 1 if result.mu_water or "to_lps" in result.metadata else -1
         height, depth, width = np.multiply(placed.grid.shape, placed.grid.voxel_size).tolist()
-        units = (1000 / result.mu_water, -1000.0, "HU") if result.mu_water else (1.0, 0.0, "1/mm")
+        units = (1000 / result.mu_water, -1000.0, "HU") if result.mu_water else (1.0, 0.0, "/mm")
         return cls(placed.volume[::-1, ::down], (z[::-1], y[::down], x), (height, depth, width), *units)
 
     def plane(self, axis: int, index: int) -> Float32:

@@ -64,7 +64,8 @@ def test_a_z_range_on_the_command_line_loads_only_its_views(tmp_path):
     for path in paths[:32] + paths[-32:]:
         path.write_bytes(path.read_bytes()[:-99])
     slab = "--center 100 0 0 --shape 2 48 48 --voxel-size 2 2 2 --iterations 2"
-    main(["reconstruct", str(tmp_path / "in"), "-o", str(tmp_path / "slab.nii"), *slab.split()])
+    with pytest.raises(SystemExit, match="0"):
+        main(["reconstruct", str(tmp_path / "in"), "-o", str(tmp_path / "slab.nii"), *slab.split()])
     image = SimpleITK.ReadImage(tmp_path / "slab.nii")
     assert image[image.TransformPhysicalPointToIndex((18, -10, 101))] == pytest.approx(100, abs=40)
 

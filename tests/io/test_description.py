@@ -1,6 +1,7 @@
 import codecs
 import json
 import tracemalloc
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -110,6 +111,10 @@ STACKS = {
     "one-directory.tif": (lambda path: tifffile.imwrite(path, COUNTS, imagej=True, truncate=True), {}),
     "appended.tif": (lambda path: [tifffile.imwrite(path, image, append=True) for image in COUNTS], {}),
     "lzw.tif": (_lzw_pages, {}),
+    "part-*.tif": (
+        lambda path: [tifffile.imwrite(path.with_name(f"part-{n}.tif"), COUNTS[n : n + 6]) for n in (0, 6)],
+        {},
+    ),
     "*.png": (_each(lambda path, image: Image.fromarray(image).save(path)), {}),
     "grey-as-rgb*.tif": (_each(lambda path, image: tifffile.imwrite(path, np.dstack([image] * 3))), {}),
     "stack.npy": (lambda path: np.save(path, COUNTS), {}),
@@ -281,6 +286,22 @@ def test_a_cut_stack_is_refused_and_not_shortened(tmp_path, compression):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(ol.InputError, match="cut short"):
         read(path, **FLAGS)
+
+
+def test_a_long_stack_is_not_opened_again_for_every_chunk(tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "stack.tif", np.full((6, 1024, 1024), 9, np.uint8), compression="zlib")
+    source, opener = opened(tmp_path / "stack.tif", **FLAGS), Mock(wraps=tifffile.TiffFile)
+    monkeypatch.setattr(tifffile, "TiffFile", opener)
+    source.read()
+    assert opener.call_count == 1
+
+
+def test_palette_images_give_their_greys(tmp_path):
+    image = Image.fromarray(np.array([[0, 1, 2]], np.uint8))
+    image.putpalette([200] * 3 + [100] * 3 + [50] * 3)
+    for name in ("a1.png", "a2.png", "a3.png"):
+        image.save(tmp_path / name)
+    np.testing.assert_allclose(read(tmp_path, **FLAGS | {"flat": 200}).line_integrals[0], np.log([[1, 2, 4]]))
 
 
 def test_two_series_of_one_size_are_ambiguous(tmp_path):

@@ -49,12 +49,12 @@ def move(page, selector, value, which=0):
 
 
 def assert_planes(page, result, fbp, indices, level, width):
-    """FBP is beside the result in each plane, with z and y upward."""
+    """FBP is beside the result in each plane, with the head and the front upward."""
     canvases = iter(page.evaluate(GREYS))
     for axis, index in enumerate(indices):
         for shown in (fbp, result):
             rows, greys = next(canvases)
-            plane = shown.hu().take(index, axis)[::-1, :: -1 if axis == 2 else 1]
+            plane = shown.hu().take(index, axis)[:: -1 if axis else 1]
             expected = np.clip(255 * ((plane - level) / width + 0.5), 0, 255)
             np.testing.assert_allclose(np.reshape(greys, (rows, -1)), expected, atol=0.6)
 
@@ -67,9 +67,9 @@ def test_the_sliders_and_the_window_show_the_right_voxels(page, tmp_path):
         move(page, ".slice", position, axis)
     move(page, "#level", -20)
     move(page, "#width-slider", 200)
-    assert_planes(page, result, fbp, (7, 11, 15), level=-20, width=200)
+    assert_planes(page, result, fbp, (7, 0, 15), level=-20, width=200)
     labels = page.evaluate("[...document.querySelectorAll('section output')].map(label => label.textContent)")
-    assert labels == ["z = 22 mm", "y = 5.5 mm", "x = 15 mm"]
+    assert labels == ["z = 22 mm", "y = -5.5 mm", "x = 15 mm"]
     aspects = page.evaluate(
         "[...document.querySelectorAll('canvas')].map(c => c.clientWidth / c.clientHeight)"
     )
