@@ -3,6 +3,7 @@
 minimise over lower ≤ x ≤ upper:   ℓ(x) + R(x),    ℓ(x) = ½ Σ w (y − A x)²
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,6 +15,7 @@ from .plan.plan import Plan
 from .plan.subsets import subset_views, views_per_voxel
 
 Subset = tuple[Batch, ...]
+_OBJECT_FROM = 0.1  # Of the typical attenuation: above the noise in air, below the lungs.
 _UNSEEN = 1e-4  # A voxel with less than this share of the usual rays takes the typical certainty.
 
 
@@ -82,20 +84,27 @@ class Objective:
         prior = float(_UNSEEN * usual * plan.survey.weight), float(_UNSEEN * usual / merged)
         self.images.certainty(self.kappa, self.kappa, self.diagonal, self._support, prior)
 
-    def majorise(self, count: int, each_subset: bool = False) -> None:
-        """D = A'WA 1, or M max_m A_m'W_m A_m 1, which bounds every one of the M subsets' curvatures."""
+    def majorise(self, count: int, each_subset: bool = False, profile: Volume | None = None) -> None:
+        """D = A'WA u / u, or M max_m A_m'W_m A_m u / u, which bounds each of the M subsets' curvatures.
+
+        Any ``profile`` u that is positive on the support gives a majoriser. It is 1 by default.
+        """
         if self._support is None:  # It was filled.
             self.subsets(count)
             return
-        term = self.images.zeros()
+        term, u = self.images.zeros(), self._support if profile is None else profile
         self.images.combine(self.diagonal, (0.0, self._support))
         for number, subset in enumerate(self.subsets(count)):
             progress("Diagonal", number, count)
-            self._back_project(subset, self._support, "projection", count if each_subset else 1.0, term)
+            self._back_project(subset, u, "projection", count if each_subset else 1.0, term)
             if each_subset:
                 self.images.maximum(self.diagonal, self.diagonal, term)
             else:
                 self.images.combine(self.diagonal, (1.0, self.diagonal), (1.0, term))
+        if profile is not None:  # A step from 0 along −D u, over the curvature u, is the quotient.
+            self.images.combine(term, (-1.0, self.diagonal))
+            self.images.combine(self.diagonal, (0.0, u))
+            self.images.descend(self.diagonal, self.diagonal, term, u, self.kappa, (0.0, math.inf))
         progress("Diagonal", count, count)
         self._support = None
 
@@ -119,6 +128,30 @@ class Objective:
         Scaling by M, also where the subsets differ in size, keeps their sum at the true gradient.
         """
         self._back_project(self.subsets(count)[position], x, "residual", count, out)
+
+    def curvature_times(self, x: Volume, count: int, position: int, out: Volume) -> None:
+        """out = M A_m'W_m A_m x."""
+        self._back_project(self.subsets(count)[position], x, "projection", count, out)
+
+    def add_gradient(self, x: Volume, count: int, position: int, out: Volume) -> float:
+        """Add ∇ℓ_m(x) to out, which starts afresh at position 0. Returns ℓ_m(x)."""
+        misfit = 0.0
+        for number, batch in enumerate(self.subsets(count)[position]):
+            self.rays.project(x, batch)
+            misfit += self.rays.misfit(batch)
+            self.rays.weigh(batch, "residual")
+            self.rays.back_project(batch, out, add=position + number > 0)
+        return misfit
+
+    def distance_hu(self, image: Volume, other: Volume) -> float:
+        """The RMS difference inside the object, or everywhere if the returned region holds none of it."""
+        plan, level = self.plan, _OBJECT_FROM * self.plan.survey.attenuation
+        total, count = self.images.squared_distance(image, other, plan.region, image, level)
+        if not count:
+            total, count = self.images.squared_distance(image, other, plan.region, self.kappa, 0)
+        if not math.isfinite(self.images.dot(image, image)):
+            return math.inf
+        return math.sqrt(total / max(count, 1)) / plan.hu
 
     def cost(self, x: Volume) -> float:
         misfit = 0.0

@@ -14,18 +14,6 @@ from .solvers.base import Solver
 
 MOST_PASSES = 100
 _SETTLED_HU = 1.0
-_OBJECT_FROM_HU = 100  # A tenth of water: above the noise in air, below the lungs.
-
-
-def remaining_hu(history: list[PassRecord]) -> float:
-    """An estimate of the distance from the converged image: the sum of the changes still to come."""
-    if len(history) < 3:
-        return math.inf
-    older, last = history[-2].change_hu, history[-1].change_hu
-    if last == 0:
-        return 0.0
-    ratio = min(max(last / max(older, 1e-30), 0.6), 0.9)
-    return last * ratio / (1 - ratio)
 
 
 class Run:
@@ -62,7 +50,7 @@ class Run:
             return False
         if (iterations := self.plan.settings.iterations) is not None:
             return len(self.history) >= iterations
-        return remaining_hu(self.history) <= _SETTLED_HU or len(self.history) >= MOST_PASSES
+        return self._remaining_hu() <= _SETTLED_HU or len(self.history) >= MOST_PASSES
 
     def advance(self, halt: Callable[[], bool] | None = None) -> PassRecord | None:
         """Make one pass, or the rest of one. It breaks off before a step if ``halt`` returns True."""
@@ -76,8 +64,9 @@ class Run:
                 return None
             progress("Passes", len(self.history) + position / subsets, expected)
             solver.step(position)
-        change = self._change_hu()
-        self._check_stable(change)
+        change = solver.objective.distance_hu(solver.image, self._before)
+        if not solver.guarded:
+            self._check_stable(change)
         solver.end_pass(change)
         self._position, self._seconds = 0, self._seconds + perf_counter() - started
         record = PassRecord(
@@ -108,31 +97,21 @@ class Run:
     def _expected_passes(self) -> float:
         if (iterations := self.plan.settings.iterations) is not None:
             return iterations
-        left = remaining_hu(self.history) / _SETTLED_HU
+        left = self._remaining_hu() / _SETTLED_HU
         more = (
-            8 - len(self.history)
-            if math.isinf(left)
-            else math.ceil(math.log(max(left, 1.01)) / math.log(1 / 0.65))
+            max(9 - len(self.history), 3) if math.isinf(left) else math.ceil(2.5 * math.log(max(left, 1.01)))
         )
         return min(len(self.history) + more, MOST_PASSES)
 
-    def _change_hu(self) -> float:
-        """The RMS change inside the object, or everywhere if the returned region holds none of it."""
-        image, plan, images = self.solver.image, self.plan, self.solver.images
-        level = _OBJECT_FROM_HU * plan.survey.attenuation / 1000
-        total, count = images.squared_distance(image, self._before, plan.region, image, level)
-        if not count:
-            total, count = images.squared_distance(
-                image, self._before, plan.region, self.solver.objective.kappa, 0
-            )
-        if not math.isfinite(images.dot(image, image)):
-            return math.inf
-        return math.sqrt(total / max(count, 1)) / plan.hu
+    def _remaining_hu(self) -> float:
+        return self.solver.remaining_hu([record.change_hu for record in self.history])
 
     def _check_stable(self, change: float) -> None:
         changes = [record.change_hu for record in self.history]
         typical = self.plan.survey.attenuation / self.plan.hu
-        grown = len(changes) >= 2 and change > max(10 * min(changes), changes[0], 0.05 * typical)
+        # A stable run's changes fall after its second pass. A box can hold an unstable one at a high level.
+        grown = len(changes) >= 2 and change > max(1.5 * max(changes[:2]), 0.05 * typical)
+        grown |= len(changes) >= 7 and min(change, changes[-2]) > max(0.5 * max(changes[:2]), 0.05 * typical)
         if math.isfinite(change) and not grown:
             return
         settings = self.plan.settings
@@ -146,7 +125,7 @@ class Run:
     def _report_stop(self) -> None:
         if self.plan.settings.iterations is not None:
             return
-        if remaining_hu(self.history) <= _SETTLED_HU:
+        if self._remaining_hu() <= _SETTLED_HU:
             note(f"The image has settled after {len(self.history)} passes.")
         else:
             warn(

@@ -18,10 +18,10 @@ from ..settings import VOLUME_SETTINGS, Settings
 from .margin import Surroundings, add_margin, choose_sampling
 from .region import choose_grid, needed_rays, reach_of, well_sampled_z
 from .strength import choose_penalty
-from .subsets import paper_subsets
+from .subsets import fast_subsets, paper_subsets
 from .survey import Survey, survey_scan
 
-_COARSE_PASSES = 12
+_COARSE_PASSES = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,6 @@ class Plan:
     oversampling: tuple[int, int, int]
     penalty: Penalty
     subsets: int
-    """As asked, or by the paper's rule. The fast schedule starts from it."""
     mu_water: float | None
     coarse: "Plan | None" = None
     """A first stage on the prepared rays, for the part of the object in its columns ``outside``."""
@@ -133,7 +132,7 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         region=region,
         oversampling=finer,
         penalty=choose_penalty(orbit, survey, domain.grid, settings, binning),
-        subsets=1 if settings.algorithm == "fista" else settings.subsets or paper_subsets(orbit),
+        subsets=settings.subsets or _subsets(orbit, settings),
         mu_water=settings.mu_water or source.mu_water,
     )
     return (
@@ -141,6 +140,12 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         if surroundings
         else plan
     )
+
+
+def _subsets(orbit: Orbit, settings: Settings) -> int:
+    if settings.algorithm == "fista":
+        return 1
+    return fast_subsets(orbit) if settings.fast else paper_subsets(orbit)
 
 
 def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
@@ -164,7 +169,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         region=grid.padded(0, 0)[1],
         oversampling=(1, 1, 1),
         penalty=choose_penalty(orbit, survey, grid, settings),
-        subsets=paper_subsets(orbit),
+        subsets=fast_subsets(orbit),
     )
 
 

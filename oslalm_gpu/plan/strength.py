@@ -9,7 +9,7 @@ from .subsets import views_per_voxel
 from .survey import Survey
 
 _EDGE_FROM = 0.01
-_STIFFNESS = 0.5
+_STIFFNESS = 0.85
 
 
 def image_noise(orbit: Orbit, survey: Survey) -> float:
@@ -22,7 +22,7 @@ def choose_penalty(
     orbit: Orbit, survey: Survey, grid: Grid, settings: ObjectiveSettings, binning: tuple[int, int] = (1, 1)
 ) -> Penalty:
     (height, width), (dz, dy, dx) = orbit.pixel_at_axis, grid.voxel_size
-    noise = np.hypot(image_noise(orbit, survey), 0.005)
+    noise = np.hypot(image_noise(orbit, survey), 0.012)
     edge = float(np.hypot(_EDGE_FROM, 0.1 * noise))
     stiffness = _STIFFNESS * noise / edge
     closeness = Penalty(settings.potential, 1, 1, grid.voxel_size).closeness

@@ -22,6 +22,12 @@ def paper_subsets(orbit: Orbit) -> int:
     return max(int(views_per_voxel(orbit) * orbit.source_to_axis / (24 * orbit.source_to_detector) + 1e-6), 1)
 
 
+def fast_subsets(orbit: Orbit) -> int:
+    """Relaxed steps turn unstable near M² = 4 × the directions from which a voxel is seen."""
+    directions = min(views_per_voxel(orbit), len(orbit.angles_rad) / max(orbit.turns, 1))
+    return max(int(min(1.5 * math.sqrt(directions), directions / 6)), 1)
+
+
 def bit_reversal_order(count: int) -> list[int]:
     bits = (count - 1).bit_length()
     return sorted(range(count), key=lambda number: f"{number:0{bits}b}"[::-1])

@@ -1,10 +1,17 @@
 """What the run loop needs of a solver."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 from ..backends.interface import Volume
 from ..objective import Objective
+
+
+def sum_of_later_changes(change: float, ratio: float) -> float:
+    """What the geometric series that follows a change adds up to."""
+    ratio = min(max(ratio, 0.5), 0.97)
+    return change * ratio / (1 - ratio)
 
 
 class Solver(ABC):
@@ -39,6 +46,19 @@ class Solver(ABC):
 
     def end_pass(self, change_hu: float) -> None:  # noqa: B027
         """Adapt to how far the pass has moved the image."""
+
+    def remaining_hu(self, changes: list[float]) -> float:
+        """An estimate of the distance from the converged image, given each pass's change."""
+        if len(changes) < 5:
+            return math.inf
+        # Without our damping the changes ebb and flow, so this takes the trend of several passes.
+        latest, earlier = max(changes[-2:]), max(*changes[-5:-3], 1e-30)
+        return sum_of_later_changes(latest, (latest / earlier) ** (1 / 3))
+
+    @property
+    def guarded(self) -> bool:
+        """Whether it recovers by itself when its changes grow."""
+        return False
 
     @property
     def image(self) -> Volume:

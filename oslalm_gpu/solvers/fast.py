@@ -1,38 +1,184 @@
-"""The default: relaxed OS-LALM on a schedule, averaged over each pass, with a guard."""
+"""The default: relaxed OS-LALM with many subsets, whose errors an exact gradient cancels now and then."""
 
+import math
 from typing import Any
 
+import numpy as np
+
 from ..backends.interface import Volume
+from ..messages import note
 from ..objective import Objective
-from .lalm import Lalm
+from ..plan.subsets import fast_subsets
+from .base import sum_of_later_changes
+from .lalm import Lalm, continuation
+
+_RELAXATION = 1.999
+_FIRST_CYCLES, _LATER_CYCLE = (3, 3), 5
+_LEAST_DAMPING = 0.04
+_FEWER = 0.7
+_BIAS = 0.15  # Of the distance from the anchor, about this share remains as the subsets' bias.
+_COST_NOISE = 1e-6
+_RIPPLE_HU, _WILD_HU = 0.05, 1e4  # Changes below the one mean nothing; above the other they are never right.
+_AIR_PROFILE, _SOLID_FROM = 0.2, 0.3
+_TRUNCATION_PROFILE = (0.7, 0.9), (1.0, 2.5)
 
 
 class FastLalm(Lalm):
-    kept_volumes = (*Lalm.kept_volumes, "mean")
+    """``Lalm`` with five additions, none of which moves the minimiser. docs/method.md gives the reasons.
+
+    1. The image is the mean of a pass's iterates.
+    2. After each cycle of passes, an anchor pass takes the exact gradient at that mean, x̄. From then on
+       ζ = ∇ℓ(x̄) + M A_m'W_m A_m (x − x̄), whose error vanishes as x̄ converges.
+    3. ρ keeps above a floor that falls slowly, which damps the subsets' errors.
+    4. D = M max_m A_m'W_m A_m u / u, with u small in air, allows longer steps inside the object.
+    5. The anchor pass gives the cost too. If that has risen, or the changes grow, the run returns to its
+       last anchor and goes on with fewer subsets.
+    """
+
+    kept_volumes = (*Lalm.kept_volumes, "mean", "anchor", "slope")
+    kept_numbers = (
+        *Lalm.kept_numbers,
+        "cycle",
+        "changes",
+        "anchoring",
+        "misfit",
+        "anchor_cost",
+        "pace",
+        "left",
+    )
 
     def __init__(self, objective: Objective, start: Volume) -> None:
         super().__init__(objective, start)
-        self.mean = self.images.zeros()
-        self.images.combine(self.mean, (1.0, self.x))
-        self.relaxation = self.settings.relaxation or (1.999 if self.subsets > 1 else 1.0)
+        self.mean, self.anchor, self.slope = (self.images.zeros() for _ in range(3))
+        self._copy(self.x, self.mean, self.anchor)
+        self._guarded = not self.settings.relaxation and self.subsets <= fast_subsets(objective.plan.orbit)
+        self._least_rho = min(1 / self.subsets, _LEAST_DAMPING)
+        self.relaxation = self.settings.relaxation or (_RELAXATION if self.subsets > 1 else 1.0)
+        count = self.subsets
+        while self._guarded and (count := int(_FEWER * count)):
+            objective.subsets(count)
+        self.cycle, self.anchoring, self.misfit = 0, False, 0.0
+        self.changes: list[float] = []
+        """Those of this cycle's passes."""
+        self.anchor_cost: float | None = None
+        self.pace = 1.0
+        """The ratio of one change to the one before."""
+        self.left: float | None = None
 
     @classmethod
     def volume_count(cls, settings: Any) -> int:
-        return 5
-
-    def _majorise(self, objective: Objective) -> None:
-        objective.majorise(objective.plan.subsets, each_subset=True)
-
-    def _update_image(self, position: int) -> None:
-        self._denoise(
-            self.spare,
-            self.x,
-            self.e,
-            relaxed=self.relaxation > 1,
-            mean=self.mean,
-            mean_share=1 / (position + 1),
-        )
+        return 7
 
     @property
     def image(self) -> Volume:
         return self.mean
+
+    def _copy(self, source: Volume, *targets: Volume) -> None:
+        for target in targets:
+            self.images.combine(target, (1.0, source))
+
+    def _majorise(self) -> None:
+        objective = self.objective
+        self.images.combine(self.e, (1 / (_SOLID_FROM * objective.plan.survey.attenuation), self.x))
+        self.images.descend(self.e, self.e, self.g, self.g, objective.kappa, (_AIR_PROFILE, 1.0))
+        if (
+            plan := objective.plan
+        ).survey.truncated:  # The start is poorest where the object leaves the field.
+            ramp = np.interp(plan.domain.grid.radii() / plan.orbit.field_radius, *_TRUNCATION_PROFILE)
+            self.images.upload(np.broadcast_to(ramp.astype(np.float32), plan.domain.grid.shape), self.spare)
+            self.images.multiply(self.e, self.e, self.spare)
+        objective.majorise(self.subsets, each_subset=True, profile=self.e)
+
+    def _choose_rho(self) -> float:
+        if self.subsets == 1:
+            return continuation(self.age, self.relaxation)
+        passes = self.age / self.subsets
+        return max(continuation(self.age, self.relaxation), self._least_rho * math.sqrt(4 / max(passes, 4)))
+
+    def _measure_gradient(self, position: int) -> None:
+        if self.anchor_cost is None:
+            super()._measure_gradient(position)
+            return
+        # x stands for x − x̄ meanwhile, which saves a volume.
+        self.images.combine(self.x, (1.0, self.x), (-1.0, self.anchor))
+        self.objective.curvature_times(self.x, self.subsets, position, self.spare)
+        self.images.combine(self.x, (1.0, self.x), (1.0, self.anchor))
+        self.images.combine(self.spare, (1.0, self.spare), (1.0, self.slope))
+
+    def _update_image(self, position: int) -> None:
+        share = 1 / (position + 1)
+        self._denoise(
+            self.spare, self.x, self.e, relaxed=self.relaxation > 1, mean=self.mean, mean_share=share
+        )
+
+    def step(self, position: int) -> None:
+        if not self.anchoring:
+            super().step(position)
+            return
+        self.misfit += self.objective.add_gradient(self.mean, self.subsets, position, self.spare)
+        if position == self.subsets - 1:
+            self._drop_anchor()
+
+    def volumes(self) -> dict[str, Volume]:
+        return super().volumes() | {"spare": self.spare}  # It holds an anchor pass's sum so far.
+
+    def _drop_anchor(self) -> None:
+        objective = self.objective
+        cost = self.misfit + self.images.penalty_value(self.mean, objective.kappa, objective.penalty)
+        if (
+            self.anchor_cost is not None
+            and not cost <= self.anchor_cost * (1 + _COST_NOISE)
+            and self._guarded
+        ):
+            self._back_off()
+            return
+        first, self.anchor_cost = self.anchor_cost is None, cost
+        self.slope, self.spare = self.spare, self.slope
+        self._copy(self.mean, self.anchor)
+        if first:  # The iterates still swing with errors that are now gone.
+            self._return_to_anchor()
+        # The exact gradient is good for one plain, safe step.
+        terms = objective.diagonal, objective.kappa, objective.penalty, objective.box
+        self.images.lalm_update(self.mean, self.anchor, self.slope, self.slope, *terms, rho=1.0)
+
+    def _return_to_anchor(self) -> None:
+        self._copy(self.anchor, self.x, self.mean)
+        self.fresh = True
+
+    def _back_off(self) -> None:
+        self._return_to_anchor()
+        self.age = 0.0 if self.anchor_cost is None else _FEWER * self.age
+        self.subsets, self.restarts = max(int(_FEWER * self.subsets), 1), self.restarts + 1
+        self.changes, self.left = [], None
+        if self.subsets == 1:
+            self.relaxation, self.age = 1.0, 0.0
+        note(f"The subsets' errors were growing, so the run goes on with {self.subsets}.")
+
+    def end_pass(self, change_hu: float) -> None:
+        if self.anchoring:
+            self.anchoring, self.misfit, self.changes, self.cycle = False, 0.0, [], self.cycle + 1
+            return
+        growing = not change_hu <= 2 * max(
+            [*self.changes[:2], _RIPPLE_HU] if len(self.changes) > 1 else [_WILD_HU]
+        )
+        if growing and self.guarded:
+            self._back_off()
+            return
+        self.changes.append(change_hu)
+        self.left = None
+        if len(self.changes) > 2:  # An anchor upsets the change of the pass after it.
+            self.pace = change_hu / max(self.changes[-2], 1e-30)
+        if self.anchor_cost is not None and len(self.changes) > 1:
+            bias = _BIAS * self.objective.distance_hu(self.mean, self.anchor)
+            self.left = math.hypot(sum_of_later_changes(change_hu, self.pace), bias)
+        length = _FIRST_CYCLES[self.cycle] if self.cycle < len(_FIRST_CYCLES) else _LATER_CYCLE
+        self.anchoring = self.subsets > 1 and len(self.changes) >= length
+
+    @property
+    def guarded(self) -> bool:
+        return self._guarded and self.subsets > 1
+
+    def remaining_hu(self, changes: list[float]) -> float:
+        if self.subsets == 1:
+            return super().remaining_hu(changes)
+        return math.inf if self.left is None else self.left

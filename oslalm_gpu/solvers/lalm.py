@@ -42,9 +42,9 @@ class Lalm(Solver):
     rho: float
 
     def __init__(self, objective: Objective, start: Volume) -> None:
-        self._majorise(objective)
         super().__init__(objective, start)
         self.e, self.g = self.images.zeros(), self.images.zeros()
+        self._majorise()
         self._inner = [self.images.zeros() for _ in range(3 * (self.settings.inner_steps > 1))]
         self.relaxation, self.scale = self.settings.relaxation or 1.0, 1.0
         self.age, self.rho, self.fresh = 0.0, 1.0, True
@@ -53,11 +53,15 @@ class Lalm(Solver):
     def volume_count(cls, settings: Any) -> int:
         return 4 + 3 * (settings.inner_steps > 1)
 
-    def _majorise(self, objective: Objective) -> None:
-        objective.majorise(objective.plan.subsets)
+    def _majorise(self) -> None:
+        self.objective.majorise(self.subsets)
+
+    def _measure_gradient(self, position: int) -> None:
+        """Write ζ to ``spare``."""
+        self.objective.gradient(self.x, self.subsets, position, self.spare)
 
     def step(self, position: int) -> None:
-        self.objective.gradient(self.x, self.subsets, position, self.spare)
+        self._measure_gradient(position)
         self._take_gradient(self.spare, position)
         self.rho = self._choose_rho()
         self._update_image(position)
