@@ -129,25 +129,40 @@ template <class Visit>
 INLINE void sweep(const float* __restrict__ x, const float* __restrict__ kappa, int nz, int ny, int nx, Visit visit)
 {
     __shared__ Sample ring[RING][HALO_Y][HALO_X];
-    const auto load = [&](int z) {
-        for (int cell = thread_rank(); cell < HALO_Y * HALO_X; cell += BLOCK) {
-            const int row = cell / HALO_X, column = cell % HALO_X;
-            const int j = (int)blockIdx.y * TILE_Y + row - 1, i = (int)blockIdx.x * TILE_X + column - 1;
-            Sample sample = {0.0f, 0.0f};
-            if (within(z, nz) && within(j, ny) && within(i, nx)) {
+    // A slice passes through registers, so that its loads are in flight while the one before is worked on.
+    constexpr int CELLS = HALO_Y * HALO_X, SHARE = (CELLS + BLOCK - 1) / BLOCK;
+    Sample fetched[SHARE];
+    const auto fetch = [&](int z) {
+#pragma unroll
+        for (int n = 0; n < SHARE; ++n) {
+            const int cell = thread_rank() + n * BLOCK;
+            const int j = (int)blockIdx.y * TILE_Y + cell / HALO_X - 1;
+            const int i = (int)blockIdx.x * TILE_X + cell % HALO_X - 1;
+            fetched[n] = {0.0f, 0.0f};
+            if (cell < CELLS && within(z, nz) && within(j, ny) && within(i, nx)) {
                 const long long at = voxel_offset(z, j, i, ny, nx);
-                sample = {x[at], kappa[at]};
+                fetched[n] = {x[at], kappa[at]};
             }
-            ring[z & (RING - 1)][row][column] = sample;
+        }
+    };
+    const auto share = [&](int z) {
+#pragma unroll
+        for (int n = 0; n < SHARE; ++n) {
+            const int cell = thread_rank() + n * BLOCK;
+            if (cell < CELLS) ring[z & (RING - 1)][cell / HALO_X][cell % HALO_X] = fetched[n];
         }
     };
     const int first = blockIdx.z * SWEEP_DEPTH, end = min(first + SWEEP_DEPTH, nz);
     const int j = tile_y(), i = tile_x();
-    load(first - 1);
-    load(first);
+    fetch(first - 1);
+    share(first - 1);
+    fetch(first);
+    share(first);
+    fetch(first + 1);
     for (int z = first; z < end; ++z) {
-        load(z + 1);
+        share(z + 1);
         __syncthreads();
+        if (z + 1 < end) fetch(z + 2);
         if (j < ny && i < nx) visit(voxel_offset(z, j, i, ny, nx), Neighbourhood{ring, z});
     }
 }

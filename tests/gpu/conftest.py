@@ -3,6 +3,9 @@
 import pytest
 
 from oslalm_gpu.backends.selection import choose_device
+
+pytest.importorskip("astra", reason="these tests need the extra gpu")
+
 from tests.gpu.standins import installed
 
 

@@ -82,7 +82,7 @@ def test_both_devices_reproduce_astra(gpu, shared, name, kind):
             assert np.abs(matrix @ x.ravel() - projected[view].ravel()).max() < 1e-5 * projected.max()
             transposed += p[view].ravel() @ matrix
     for device in (CPU, gpu):
-        assert_close(forward(device, geometry, x, grid), projected, forward_tolerance(device))
+        assert_close(forward(device, geometry, x, grid), projected, forward_tolerance(device, 5e-3))
         assert_close(back(device, geometry, p, grid), transposed.reshape(grid.shape), 1e-4)
 
 
@@ -143,7 +143,7 @@ def test_views_at_a_tie_are_one_matrix_on_both_devices(gpu, detector, edges):
     assert_close(back(gpu, geometry, p, grid), back(CPU, geometry, p, grid), 1e-4)
     energy = np.sum(projected**2, dtype=float)
     assert np.sum(x * back(gpu, geometry, projected, grid)) == pytest.approx(
-        energy, rel=forward_tolerance(gpu)
+        energy, rel=forward_tolerance(gpu, 1e-3)
     )
     assert np.abs(Marching.of(geometry, grid).geometry.detector - geometry.detector).max() < 1e-5 * 160
 
@@ -164,8 +164,7 @@ def test_more_views_and_slices_than_a_texture_holds(gpu, detector):
     assert_close(back(gpu, geometry, p, GRID[:, 4:7, 4:7]), back(CPU, geometry, p, GRID[:, 4:7, 4:7]), 1e-4)
     geometry, grid = orbit(detector, views=5, feed=51_000, pixel_size=1), Grid((16_411, 2, 1), (2.5, 3, 3))
     x = noise(grid.shape)
-    # ASTRA's coordinates are float32, and these run to thousands of voxels.
-    assert_close(forward(gpu, geometry, x, grid), forward(CPU, geometry, x, grid), 5e-3)
+    assert_close(forward(gpu, geometry, x, grid), forward(CPU, geometry, x, grid), forward_tolerance(gpu))
 
 
 def test_a_batch_of_a_helix_works_on_its_own_slab(machine, monkeypatch):

@@ -21,7 +21,7 @@ from .workers import Workers
 # Where things are in a view's row of the table. Vectors are in the view's frame, in voxels.
 _SOURCE, _MIDDLE, _U, _V, _BEND, _EDGES, _TURN = range(0, 21, 3)
 # The rows of the scratch array, which has an entry for each detector row.
-_SLOPE_A, _SLOPE_B, _LENGTH, _VALUE, _A0, _A1, _B0, _B1 = range(8)
+_SLOPE_A, _SLOPE_B, _LENGTH, _VALUE = range(4)
 _FEWEST_PLANES_A_JOB = 16  # With fewer, aiming the rays costs as much as following them.
 _SAMPLES_A_JOB = 200_000
 
@@ -52,28 +52,30 @@ def _misses(start: float, travel: float, slopes: Any, low: int, high: int) -> bo
 
 
 @inline
-def _straddle(position: float, low: int, high: int) -> tuple[int, float, float]:
+def _straddle(position: float, low: int, high: int) -> tuple[int, np.float32, np.float32]:
     """The lower of two neighbouring voxels and both weights, which are 0 outside low … high − 1.
 
     The layout has a frame of zeros, so the voxels low − 1 and high exist.
     """
-    position = min(max(position, low - 1.0), float(high))
-    lower = min(np.floor(position), high - 1.0)
-    fraction = position - lower
-    return int(lower), 1 - fraction if lower >= low else 0.0, fraction if lower < high - 1 else 0.0
+    if low <= position < high - 1:
+        lower = int(position)
+        fraction = np.float32(position - lower)
+        return lower, np.float32(1) - fraction, fraction
+    if position < low:
+        return low - 1, np.float32(0), np.float32(max(position - (low - 1), 0.0))
+    return high - 1, np.float32(max(high - position, 0.0)), np.float32(0)
 
 
 @kernel
 def _traverse(
     back: bool, volume: Any, origin: int, strides: Any, low: Any, high: Any, table: Any, views: Any,
-    numbers: Any, rows: int, p: Any, scratch: Any, offsets: Any,
+    numbers: Any, rows: int, p: Any, scratch: Any,
 ) -> None:  # fmt: skip
     """p[numbers] = A volume, or volume += A' p[numbers], within the box low … high − 1 of one frame."""
     columns, values = p.shape[1], scratch[_VALUE]
     step_a, step_b = np.uint64(strides[1]), np.uint64(strides[2])
     (low_k, low_a, low_b), (high_k, high_a, high_b) = low, high
     slopes_a, slopes_b = scratch[_SLOPE_A], scratch[_SLOPE_B]
-    a0, a1, b0, b1 = scratch[_A0], scratch[_A1], scratch[_B0], scratch[_B1]
     for number in numbers:
         entry = table[views[number]]
         source_k, source_a, source_b = entry[_SOURCE], entry[_SOURCE + 1], entry[_SOURCE + 2]
@@ -87,24 +89,20 @@ def _traverse(
                     continue
                 if _misses(source_b, travel, slopes_b, low_b, high_b):
                     continue
-                # This loop vectorises; those that touch the volume do not.
-                for row in range(rows):
-                    a, a0[row], a1[row] = _straddle(source_a + travel * slopes_a[row], low_a, high_a)
-                    b, b0[row], b1[row] = _straddle(source_b + travel * slopes_b[row], low_b, high_b)
-                    offsets[row] = start + a * strides[1] + b * strides[2]
-                if back:
-                    for row in range(rows):
-                        at, near, far = offsets[row], values[row] * a0[row], values[row] * a1[row]
-                        volume[at] += np.float32(near * b0[row])
-                        volume[at + step_b] += np.float32(near * b1[row])
-                        volume[at + step_a] += np.float32(far * b0[row])
-                        volume[at + step_a + step_b] += np.float32(far * b1[row])
-                else:
-                    for row in range(rows):
-                        at = offsets[row]
-                        near = b0[row] * volume[at] + b1[row] * volume[at + step_b]
-                        far = b0[row] * volume[at + step_a] + b1[row] * volume[at + step_a + step_b]
-                        values[row] += a0[row] * near + a1[row] * far
+                for row in range(np.uint64(rows)):
+                    a, a0, a1 = _straddle(source_a + travel * slopes_a[row], low_a, high_a)
+                    b, b0, b1 = _straddle(source_b + travel * slopes_b[row], low_b, high_b)
+                    at = np.uint64(start + a * strides[1] + b * strides[2])
+                    if back:
+                        near, far = np.float32(values[row]) * a0, np.float32(values[row]) * a1
+                        volume[at] += near * b0
+                        volume[at + step_b] += near * b1
+                        volume[at + step_a] += far * b0
+                        volume[at + step_a + step_b] += far * b1
+                    else:
+                        near = b0 * volume[at] + b1 * volume[at + step_b]
+                        far = b0 * volume[at + step_a] + b1 * volume[at + step_a + step_b]
+                        values[row] += a0 * near + a1 * far
             if not back:
                 for row in range(rows):
                     p[number, column, row] = values[row] * scratch[_LENGTH, row]
@@ -159,7 +157,7 @@ class JosephPair:
         low, high = self._low[frame], self._high[frame]
         low[0], high[0] = low[0] + first_plane, low[0] + end_plane
         box = (tuple(values.tolist()) for values in (self._strides[frame], low, high))
-        scratch = np.empty((_B1 + 1, self._rows)), np.empty(self._rows, np.uint64)
+        scratch = np.empty((_VALUE + 1, self._rows))
         _traverse(
-            back, volume, self._layout.origin, *box, self._table, views, numbers, self._rows, p, *scratch
+            back, volume, self._layout.origin, *box, self._table, views, numbers, self._rows, p, scratch
         )
