@@ -12,19 +12,21 @@ from ..prepare.axis import axis_pixels
 from ..prepare.axis_fit import search
 from ..prepare.opposite_rays import Sketch
 from ..scan import Scan
+from ..sharing import Share
 
 _BLUR, _CLEARLY_BETTER = 1.5, 2.0
 _LEAST_MISMATCH = 0.003
 """What sampling alone leaves."""
 
 
-def settle_center_row(scan: Scan, shift: float) -> Scan:
+def settle_center_row(scan: Scan, shift: float, share: Share | None = None) -> Scan:
     """The scan as it is, or with its centre row ``shift`` rows further on if the data clearly say so."""
     # Along the axis, so that the axis keeps its place in the images.
     lift = scan.geometry.v * [0, 0, shift]
     moved = replace(scan.geometry, detector=scan.geometry.detector - lift)
     rival = Scan(scan.line_integrals, moved, scan.weights, scan.mu_water, scan.metadata)
-    (stated, thickness), (other, other_thickness) = _center_band(scan), _center_band(rival)
+    share = share or Share.alone(scan.geometry)
+    (stated, thickness), (other, other_thickness) = _center_band(scan, share), _center_band(rival, share)
     # A row in air matches nowhere, even if it is the right one.
     if not min(thickness, other_thickness) > 0.2 * max(thickness, other_thickness):
         stated = other = np.nan
@@ -38,13 +40,14 @@ def settle_center_row(scan: Scan, shift: float) -> Scan:
     return scan
 
 
-def _center_band(scan: Scan) -> tuple[float, float]:
+def _center_band(scan: Scan, share: Share) -> tuple[float, float]:
     """Around the centre row: the mismatch of opposite rays, from 0 to about 1, and the mean line integral."""
-    row = round(float(np.median(axis_pixels(scan.geometry)[0])))
+    share = replace(share, geometry=share.joined_geometry(scan.geometry))
+    row = round(float(np.median(axis_pixels(share.geometry)[0])))
     reach = max(2, scan.geometry.rows // 400)
     if not reach <= row < scan.geometry.rows - reach:
         return np.nan, np.nan
-    band = scan[:, row - reach : row + reach + 1]
+    band = share.read(scan, np.arange(share.geometry.views), slice(row - reach, row + reach + 1))
     match = search(Sketch.of(band), band.geometry, _BLUR)
     mismatch = float(np.clip(match.mismatch, _LEAST_MISMATCH, 1)) if match else np.nan
     return mismatch, float(band.line_integrals.mean())

@@ -9,6 +9,7 @@ from ..errors import InputError, naming
 from ..options import check_names
 from ..prepare.options import Corrections
 from ..scan import Scan, check_plausible
+from ..sharing import Share
 from .description import read_description
 from .header import Header
 from .opened import OpenScan
@@ -50,13 +51,13 @@ def open_scan(
             ) from None
 
 
-def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
+def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections, share: Share | None = None) -> Scan:
     """Check what ``opened.read`` gave, settle what the format leaves open, and correct it in place."""
     from ..prepare.pipeline import correct
     from .center_row import settle_center_row
 
     with naming(opened.path):
-        check_plausible(scan)
+        check_plausible(scan if share is None or share.team.size == 1 else share.sample(scan))
         scan = correct(
             scan,
             corrections,
@@ -64,8 +65,9 @@ def finish_scan(opened: OpenScan, scan: Scan, corrections: Corrections) -> Scan:
             find_roll=opened.wants("roll_deg"),
             find_sense=opened.wants("sense"),
             stored_columns=opened.stored_columns,
+            share=share,
         )
-        return settle_center_row(scan, opened.center_row_doubt) if opened.wants("center_row") else scan
+        return settle_center_row(scan, opened.center_row_doubt, share) if opened.wants("center_row") else scan
 
 
 def _header(kind: str, path: Path, options: ReadOptions) -> Header:

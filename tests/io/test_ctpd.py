@@ -145,25 +145,26 @@ def test_the_volume_is_written_in_the_patient_s_frame(tmp_path, manufacturer, po
 def test_a_flying_focal_spot_helix_is_right_within_5_hu_and_sharper_for_its_shifts(tmp_path):
     # A quarter of a column to either side and of a row up and down, at the axis, as such scanners aim for.
     spots = [(angle, z, -4 * z) for z in (0.55, -0.55) for angle in (1e-3, -1e-3)]
-    helix = Helix(views=576, views_per_turn=288, rows=12, columns=88, du=2.0, dv=2.0, pitch=0.8, spots=spots)
-    beads = [((x, y, 100), 1.5, WATER) for x, y in ((0, 0), (-20, 15), (8, -24), (3, 22))]
+    helix = Helix(views=400, views_per_turn=200, rows=12, columns=56, du=2.0, dv=2.0, pitch=0.8, spots=spots)
+    balls = [((0, 0, 100), 25, WATER), ((11, 7, 101), 7, 0.1 * WATER), ((-9, -9, 99), 7, WATER)]
+    balls += [((x, y, 100), 1.5, WATER) for x, y in ((0, 0), (-12, 11), (9, -14))]
     offsets = [(row, column) for row in (-0.25, 0.25) for column in (-0.25, 0.25)]
-    helix.write(tmp_path, np.mean([helix.integrals(BODY + beads, *offset) for offset in offsets], axis=0))
-    grid = ol.Grid((13, 121, 121), (0.75, 0.75, 0.75), (100, 0, 0))
+    helix.write(tmp_path, np.mean([helix.integrals(balls, *offset) for offset in offsets], axis=0))
+    grid = ol.Grid((9, 73, 73), (0.75, 0.75, 0.75), (100, 0, 0))
     followed, ignored = (
-        ol.reconstruct(ol.read_scan(tmp_path, focal_spot_shifts=shifts), grid, iterations=8).hu()
+        ol.reconstruct(ol.read_scan(tmp_path, focal_spot_shifts=shifts), grid).hu()
         for shifts in (True, False)
     )
 
     z, y, x = np.meshgrid(*grid.coordinates(), indexing="ij")
     depths = [
-        r - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2)
-        for (a, b, c), r, _ in in_our_frame(BODY + beads)
+        r - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) for (a, b, c), r, _ in in_our_frame(balls)
     ]
+    # Regions keep 3 mm from the edges, beside which a sharp step overshoots by about 1 %.
     water = (depths[0] > 4) & (np.max(depths[1:], axis=0) < -3)
     assert np.sqrt(np.mean(followed[water] ** 2)) < 5
-    assert followed[depths[1] > 2.5].mean() == pytest.approx(100, abs=5)
-    assert followed[depths[2] > 2].mean() == pytest.approx(1000, abs=5)
+    assert followed[depths[1] > 3].mean() == pytest.approx(100, abs=5)
+    assert followed[depths[2] > 3].mean() == pytest.approx(1000, abs=5)
 
     def steepness(hu):
         return np.linalg.norm(np.gradient(hu), axis=0)[np.abs(np.max(depths[2:], axis=0)) < 0.3].mean()
