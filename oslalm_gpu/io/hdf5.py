@@ -34,6 +34,7 @@ def opening(path: Path, cache_bytes: int = 1 << 20) -> Iterator[h5py.File]:
 @contextmanager
 def creating(path: Path, tag: str, version: int) -> Iterator[h5py.File]:
     # Through a Python file, a full disk is an OSError; HDF5's own driver can crash on closing after one.
+    # With chunked datasets it crashes either way, so all ours are contiguous.
     with replacing(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format=tag, version=version)
         yield file

@@ -19,7 +19,7 @@ from .metaimage import META_ENDINGS, MetaImage
 from .options import ReadOptions
 from .paths import listing
 from .stacks import find_files, open_stack
-from .stated_geometry import PARALLEL_NOTE, PARALLEL_WIDTHS
+from .stated_geometry import PARALLEL_NOTE, PARALLEL_WIDTHS, gantry_axes
 from .text import read_text
 
 _DISTANCES = ("SourceToIsocenterDistance", "SourceToDetectorDistance", "RadiusCylindricalDetector")
@@ -111,11 +111,12 @@ def _projections_beside(path: Path, views: int) -> list[Path]:
 
 def _rotations(views: dict[str, Float64]) -> Float64:
     """Ry(gantry) Rx(out of plane) Rz(in plane), for each view."""
-    from scipy.spatial.transform import Rotation
 
-    return Rotation.from_euler(
-        "YXZ", np.stack([views[name] for name in _ANGLES], 1), degrees=True
-    ).as_matrix()
+    def about(axis: int, name: str) -> Float64:
+        about_z = gantry_axes(-np.radians(views[name]))
+        return np.roll(about_z, axis + 1, axis=(1, 2))
+
+    return about(1, "GantryAngle") @ about(0, "OutOfPlaneAngle") @ about(2, "InPlaneAngle")
 
 
 def _geometry(
