@@ -1,4 +1,4 @@
-"""From a scan to the rays that a plan uses: cropped, binned and resampled, with no needless copy."""
+"""From a scan to the rays that a plan uses: cropped, mended, binned and resampled, with no needless copy."""
 
 from dataclasses import replace
 
@@ -8,9 +8,10 @@ from .arrays import chunks
 from .backends.cpu.workers import Workers
 from .errors import InputError
 from .plan.plan import Plan
+from .prepare.gaps import bridge_rows, dead_row_runs
 from .resampling import resample_scan
 from .scan import Scan
-from .sharing import HeldScan
+from .sharing import HeldScan, Share
 
 
 def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldScan, bool]:
@@ -22,16 +23,23 @@ def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldSca
         raise InputError(f"the grid needs only {len(used):,} views, too few for so many ranks. Start fewer.")
     views = slice(used[held][0] - share.held.start, used[held][-1] + 1 - share.held.start, used.step)
     ours = given.expendable and scan.line_integrals.flags.writeable and scan.weights.flags.writeable
-    if plan.binning == (1, 1) and scan.weights[views, plan.rays[1]].flags.c_contiguous:
+    dead = [] if plan.orbit.helical else _dead_rows(scan, share, plan.rays[1])
+    if plan.binning == (1, 1) and not dead and scan.weights[views, plan.rays[1]].flags.c_contiguous:
         scan = scan[views, plan.rays[1]]
     else:
-        scan, ours = _compacted(scan, views, plan, in_place=ours and plan.binning == (1, 1)), True
+        scan, ours = _compacted(scan, views, plan, dead, in_place=ours and plan.binning == (1, 1)), True
     if scan.geometry != plan.geometry[held]:
         scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
     return HeldScan(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
 
 
-def _compacted(scan: Scan, views: slice, plan: Plan, in_place: bool) -> Scan:
+def _dead_rows(scan: Scan, share: Share, rows: slice) -> list[tuple[int, int]]:
+    count, _, columns = share.geometry.shape
+    sample = share.local(np.arange(count)[:: max(count // 16, 1)])
+    return dead_row_runs(share.joined(scan.weights[sample, rows, :: max(columns // 64, 1)]))
+
+
+def _compacted(scan: Scan, views: slice, plan: Plan, dead: list[tuple[int, int]], in_place: bool) -> Scan:
     """In place, the views move to the front of their arrays, and so never onto one that is still to move."""
     geometry = scan.geometry[views, plan.rays[1]].bin(*plan.binning)
     values, weights = (
@@ -43,6 +51,7 @@ def _compacted(scan: Scan, views: slice, plan: Plan, in_place: bool) -> Scan:
     numbers = np.arange(scan.geometry.views)[views]
     for part in chunks(len(numbers), scan.weights[0].size, 1 << 21):
         piece = scan[numbers[part], plan.rays[1]]
+        bridge_rows(piece.line_integrals, piece.weights, dead)
         if plan.binning != (1, 1):
             piece = piece.bin(*plan.binning)
         values[part], weights[part] = piece.line_integrals, piece.weights

@@ -54,6 +54,13 @@ class Share:
         )
         return Scan(values, self.geometry[views, rows], weights, scan.mu_water, scan.metadata)
 
+    def sample(self, scan: Scan) -> Scan:
+        """Some rows of some views from all over the scan."""
+        views, rows, _ = self.geometry.shape
+        return self.read(
+            scan, np.arange(views)[:: max(views // 32, 1)], slice(None, None, max(rows // 32, 1))
+        )
+
     def joined_geometry(self, held: Geometry) -> Geometry:
         """The whole of a geometry of which each process has its held views."""
         names = "source", "detector", "u", "v"

@@ -65,7 +65,7 @@ def load_shared(
         share = share_of(part, choose_rays(part, settings)[1][0] if team.size > 1 else slice(None), team)
     with said_by_all(team):
         scan = opened.read(np.arange(whole.views)[views][share.held], rows)
-    scan = finish_scan(opened, scan, corrections)
+    scan = finish_scan(opened, scan, corrections, share)
     share = replace(share, geometry=share.joined_geometry(scan.geometry))
     return HeldScan(scan, share, expendable=True), settings
 

@@ -21,6 +21,8 @@ class _Round:
     batch: Batch
     shared: dict[int, tuple[slice, slice]]
     """The places in the batch that other ranks hold too."""
+    only: bool
+    """Whether the batch has no other round, on any rank."""
 
 
 class SlabRays:
@@ -45,10 +47,10 @@ class SlabRays:
     def batch(self, views: Indices) -> list[_Round]:
         loads = zip(self._windows, self._local_sizes, strict=True)
         count = max(-(-len(window.among(views)) // size) for window, size in loads)
-        rounds = (self._round(views[first::count]) for first in range(count))
+        rounds = (self._round(views[first::count], count == 1) for first in range(count))
         return [part for part in rounds if part]
 
-    def _round(self, views: Indices) -> _Round | None:
+    def _round(self, views: Indices, only: bool) -> _Round | None:
         window = self._windows[self._team.rank]
         own = Window(window.among(views), window.rows)
         if not own:
@@ -60,10 +62,10 @@ class SlabRays:
             and (common := Window(overlap(own.views, other.among(views)), overlap(own.rows, other.rows)))
         }
         local = views[place(own.views)] - window.views.start
-        return _Round(local, self._local.batch(local), shared)
+        return _Round(local, self._local.batch(local), shared, only)
 
     def project(self, x: Volume, batch: list[_Round]) -> None:
-        self._x = x
+        self._x, self._is_projected = x, False
 
     def weigh(self, batch: list[_Round], kind: Weighing, scale: float = 1.0) -> None:
         self._weighing = kind, scale
@@ -81,7 +83,7 @@ class SlabRays:
     def back_project(self, batch: list[_Round], out: Volume, add: bool) -> None:
         local, (kind, scale) = self._local, self._weighing
         for part in batch:
-            if kind in ("residual", "projection"):
+            if kind in ("residual", "projection") and not self._is_projected:
                 local.project(self._x, part.batch)
                 if part.shared:
                     local.store(part.batch, self._whole_rays(part))
@@ -97,13 +99,24 @@ class SlabRays:
         total = 0.0
         for part in batch:
             self._local.project(self._x, part.batch)
-            p = self._whole_rays(part)
-            for rank, (views, rows) in part.shared.items():
-                if rank < self._team.rank:  # The lowest rank that holds a ray counts it.
-                    p[views, rows] = self._data[0][part.views[views], rows]
-            self._local.store(part.batch, p)
+            if part.shared:
+                self._local.store(part.batch, p := self._whole_rays(part))
+                total -= self._counted_below(part, p)
             total += self._local.misfit(part.batch)
+            self._is_projected = part.only
         return float(self._team.total(np.array(total)))
+
+    def _counted_below(self, part: _Round, p: Float32) -> float:
+        """The misfit of the rays that a lower rank holds too, and counts."""
+        lower, total = np.zeros(p.shape[:2], bool), 0.0
+        for rank, key in part.shared.items():
+            lower[key] |= rank < self._team.rank
+        y, w = self._data
+        for view, projected, rows in zip(part.views, p, lower, strict=True):
+            if rows.any():
+                errors = projected[rows] - y[view, rows]
+                total += (w[view, rows] * errors * errors).sum(dtype=float)
+        return total / 2
 
 
 class SlabBackend:

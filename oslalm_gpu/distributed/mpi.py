@@ -41,11 +41,12 @@ def _wait_until(done: Callable[[], bool]) -> None:
 
 
 class MpiTeam(Team):
-    def __init__(self) -> None:
+    def __init__(self, communicator: Any = None) -> None:
+        """Of all ranks, unless a communicator names some."""
         self._mpi = _library()
-        self._world = self._mpi.COMM_WORLD.Dup()
+        self._world = (communicator or self._mpi.COMM_WORLD).Dup()
         self.rank, self.size = self._world.rank, self._world.size
-        if self.size == 1 and any(os.environ.get(name, "1") != "1" for name in _LAUNCHED_AS):
+        if self._mpi.COMM_WORLD.size == 1 and any(os.environ.get(name, "1") != "1" for name in _LAUNCHED_AS):
             raise InputError(
                 "several processes were started, but MPI sees each alone. Start them with the mpiexec of "
                 "the MPI library that mpi4py uses, or give srun that library's --mpi."
