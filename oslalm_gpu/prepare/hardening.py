@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from ..arrays import Float32, Float64, chunks
 from ..errors import InputError
@@ -25,9 +24,9 @@ def linearise(held: HeldScan, coefficients: tuple[float, ...] | Literal["auto"])
     """Apply the polynomial in place, and return its coefficients."""
     scan = held.scan
     factors = coefficients if isinstance(coefficients, tuple) else estimate_beam_hardening(held)
-    slope = Polynomial([0, *factors]).deriv()
+    slope = [power * factor for power, factor in enumerate(factors, start=1)]
     reach = np.linspace(0, held.share.joined(scan.line_integrals.max()[None]).max(initial=0), 256)
-    if (falling := slope(reach) <= 0).any():
+    if (falling := _horner(slope, reach.astype(np.float32)) <= 0).any():
         raise InputError(
             f"the beam_hardening polynomial stops rising at y = {reach[np.argmax(falling)]:.3g}, and the "
             f"line integrals reach {reach[-1]:.3g}. Check its coefficients, which start with that of y."
@@ -36,7 +35,7 @@ def linearise(held: HeldScan, coefficients: tuple[float, ...] | Literal["auto"])
         # Below 0 there is only noise, for which the curve goes on straight.
         positive = np.maximum(scan.line_integrals[views], 0)
         scan.line_integrals[views] *= _horner(factors, positive)
-        scan.weights[views] /= _horner(slope.coef.tolist(), positive) ** 2
+        scan.weights[views] /= _horner(slope, positive) ** 2
     note(f"Corrected beam hardening with the coefficients {','.join(f'{c:.5g}' for c in factors)}.")
     return factors
 

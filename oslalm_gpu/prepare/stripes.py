@@ -22,8 +22,8 @@ from .tiles import spaced
 _SECTORS = 8
 _FAINTEST_RING = 5e-4
 _FAINTEST_DEFECT = 0.01
-_STIFFNESS = 400.0
-"""Of the smooth profile. Stripes up to about 2π times its sixth root wide, 17 pixels, are removed."""
+_STIFFNESS = 1500.0
+"""Of the smooth profile. Stripes up to about 2π times its sixth root wide, 21 pixels, are removed."""
 _THIRD_DIFFERENCE = (-1, 3, -3, 1)
 
 
@@ -154,6 +154,6 @@ def _roughness(profile: Float64, size: float) -> Float64:
             bands[second - first] += taps[first] * taps[second] * padded[:, 3 - first :][:, :columns]
         curve = solveh_banded(bands.reshape(4, -1), profile.ravel(), lower=True, check_finite=False)
         curve = curve.reshape(profile.shape)
-        stiffness = _STIFFNESS / (1 + (np.diff(curve, 3) / (0.05 * size)) ** 2)
+        stiffness = _STIFFNESS / (1 + (np.diff(curve, 3) / (0.03 * size)) ** 2)
     least = sliding_window_view(np.pad(stiffness, ((0, 0), (3, 4)), "edge"), 5, axis=1).min(axis=2)
     return (profile - curve) * least / (least + 0.05)

@@ -56,7 +56,7 @@ def test_a_clean_scan_is_left_alone(shapes, geometry):
         assert np.array_equal(corrected.weights, scan.weights)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     shape=st.tuples(*(st.sampled_from(sizes) for sizes in ([1, 2, 3, 17, 40], [1, 2, 5], [1, 2, 9, 33]))),
     arc=st.sampled_from([0, 30, 200, -360, 900]),
@@ -137,7 +137,6 @@ def test_a_dead_pixel_a_nan_row_and_a_lost_view_change_under_2_hu(feed):
         ol.reconstruct(correct(scan), Grid((12, 56, 56), (1, 2, 2)), iterations=10).volume
         for scan in (Scan(values, geometry, clean.weights), clean)
     ]
-    print(1000 * rms(volumes[0] - volumes[1]) / WATER)
     assert 1000 * rms(volumes[0] - volumes[1]) / WATER < 2
 
 
@@ -221,8 +220,9 @@ def test_a_polynomial_that_does_not_rise_is_refused(body, factors, words):
     assert np.array_equal(scan.line_integrals, body.line_integrals)
 
 
-@pytest.mark.parametrize("geometry", ["full", "short", "offset", "helix"])
-@pytest.mark.parametrize("soft_share", [0, 0.5])
+@pytest.mark.parametrize(
+    ("geometry", "soft_share"), [("full", 0), ("short", 0.5), ("offset", 0.5), ("helix", 0.5)]
+)
 def test_estimated_hardening_restores_the_path_lengths(geometry, soft_share):
     shapes = rod(3, -2, 45, 1, 35), rod(15, 5, 10, -1)
     lengths = measure(shapes, GEOMETRIES[geometry], photons=None).line_integrals

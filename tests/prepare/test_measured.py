@@ -61,11 +61,11 @@ def test_the_axis_of_a_half_turn_and_of_16_views(shared, name, column, within):
 
 @pytest.mark.parametrize("name", ["printed-cylinder", "bones-short-scan"])
 def test_only_the_wrong_sense_of_a_measured_scan_is_contradicted(raw, name):
-    scan = raw(f"{name}/scan.toml")
+    scan, check_only = raw(f"{name}/scan.toml")[::2], Corrections(**UNTOUCHED | {"check_geometry": True})
     with hearing() as heard:
-        correct(copy_of(scan))
+        correct(copy_of(scan), check_only)
         assert not heard.warnings
-        correct(copy_of(scan, with_opposite_sense(scan.geometry)))
+        correct(copy_of(scan, with_opposite_sense(scan.geometry)), check_only)
     assert ["sense of rotation" in text for text in heard.warnings] == [True]
 
 
