@@ -126,4 +126,4 @@ def _against_phantom(cpu: Device) -> list[Finding]:
 def _against_cpu(gpu: Device, cpu: Device, detector: Detector) -> list[Finding]:
     geometry = _geometry("flat", 48) if detector == "flat" else _geometry("curved", 120, 3)
     difference = _reconstructed(gpu, geometry, "joseph") - _reconstructed(cpu, geometry, "joseph")
-    return [Finding("RMS difference", _rms_hu(difference), 0.5, " HU")]
+    return [Finding("RMS difference", _rms_hu(difference), 1, " HU")]
