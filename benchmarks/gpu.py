@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from statistics import median
 from time import perf_counter
 from typing import Any
 from unittest.mock import patch
@@ -20,7 +19,7 @@ from oslalm_gpu.simulate.shapes import line_integrals
 
 from . import workloads
 
-_TIMED_PASSES = 3
+_TIMED_PASSES = 4  # Enough to hold one of the default solver's anchor passes.
 _SIRT_PASSES = 3
 
 
@@ -32,8 +31,8 @@ def least_bytes(name: str, arguments: tuple[Any, ...]) -> int:
             return 4 * volumes * out.size
         case "split_update", (partials, zeta, *_):
             return 4 * (5 + (partials is not None)) * zeta.size
-        case "weighted_residual", (*_, views, _, rows, columns):
-            return 16 * views * rows * columns
+        case "weighted_residual" | "sqs_weights" | "misfit", (*_, views, _, rows, columns):
+            return (16 if name == "weighted_residual" else 12) * views * rows * columns
         case "ray_lengths", (p, *_):
             return 8 * p.size
         case "flat_transpose", (_, add, _, first, end, ny, nx, p, *_):
@@ -93,15 +92,16 @@ class Profile:
         return timed
 
     def parts(self) -> dict[str, dict[str, Any]]:
+        """For the mean pass."""
         return {
-            name: {"calls": self.calls[name], "seconds": seconds}
+            name: {"calls": self.calls[name] / _TIMED_PASSES, "seconds": seconds / _TIMED_PASSES}
             | ({"gigabytes_per_second": self.bytes[name] / seconds / 1e9} if self.bytes[name] else {})
             for name, seconds in sorted(self.seconds.items(), key=lambda item: -item[1])
         }
 
 
 def measure(work: workloads.Workload, device: str, card: Card) -> dict[str, Any]:
-    """After a pass to warm up, some are timed whole, and the last one call by call."""
+    """After a pass to warm up, some are timed whole, and as many again call by call."""
     scan = Scan(line_integrals(workloads.PHANTOM, work.geometry, samples=1), work.geometry, mu_water=0.02)
     profile = Profile(card)
     with ExitStack() as recording:
@@ -109,13 +109,13 @@ def measure(work: workloads.Workload, device: str, card: Card) -> dict[str, Any]
         def after_pass(record: PassRecord, volume: Any) -> None:
             if record.iteration == 1 + _TIMED_PASSES:
                 recording.enter_context(profile.recording())
-            else:
+            elif record.iteration == 1 + 2 * _TIMED_PASSES:
                 recording.close()
 
         # Without a margin or finer voxels, it solves on the same grid as SIRT.
-        plain: dict[str, Any] = {"margin": False, "oversample": 1, "iterations": 2 + _TIMED_PASSES}
+        plain: dict[str, Any] = {"margin": False, "oversample": 1, "iterations": 1 + 2 * _TIMED_PASSES}
         history = reconstruct(scan, work.grid, device=device, callback=after_pass, **plain).history
-    seconds = median(np.diff([record.seconds for record in history[:-1]]).tolist())
+    seconds = (history[_TIMED_PASSES].seconds - history[0].seconds) / _TIMED_PASSES
     return {
         "projections": list(work.geometry.shape),
         "volume": list(work.grid.shape),

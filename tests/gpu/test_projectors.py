@@ -1,6 +1,7 @@
 """Joseph's model on the CPU and on the GPU: against ASTRA's own outputs, a dense matrix, and each other."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -56,8 +57,7 @@ def check_pair(device, geometry, grid=GRID, matrix=None, **domain):
 
 
 @pytest.mark.parametrize("name", REFERENCE_FILES)
-@pytest.mark.parametrize("kind", ["smooth", "random"])
-def test_both_devices_reproduce_astra(gpu, shared, name, kind):
+def test_both_devices_reproduce_astra(gpu, shared, name):
     stored = np.load(shared / "reference" / "astra" / f"{name}.npz")
     (rows, columns), shape, faces = (
         stored["det_shape"],
@@ -69,21 +69,22 @@ def test_both_devices_reproduce_astra(gpu, shared, name, kind):
         {"type": str(stored["geometry_type"]), "Vectors": stored["vectors"], **counts}
     )
     grid = Grid(shape, np.ptp(faces, axis=1) / shape, faces.mean(axis=1))
-    x, p, projected = (
-        stored[f"vol_{kind}"],
-        *(stored[f"{key}_{kind}"].transpose(1, 0, 2) for key in ("proj", "fp")),
+    kinds = "smooth", "random"
+    x = np.stack([stored[f"vol_{kind}"] for kind in kinds])
+    p, projected = (
+        np.stack([stored[f"{key}_{kind}"].swapaxes(0, 1) for kind in kinds]) for key in ("proj", "fp")
     )
     if geometry.curvature_radius:
-        transposed = stored[f"bp_matched_{kind}"]
+        transposed = np.stack([stored[f"bp_matched_{kind}"] for kind in kinds])
     else:  # ASTRA has none, so take the transpose of a matrix that gives ASTRA's forward projection.
-        transposed = np.zeros(grid.size)
+        transposed = np.zeros(x.shape)
         for view in range(geometry.views):
             matrix = joseph_matrix(geometry[view], grid)
-            assert np.abs(matrix @ x.ravel() - projected[view].ravel()).max() < 1e-5 * projected.max()
-            transposed += p[view].ravel() @ matrix
-    for device in (CPU, gpu):
-        assert_close(forward(device, geometry, x, grid), projected, forward_tolerance(device, 5e-3))
-        assert_close(back(device, geometry, p, grid), transposed.reshape(grid.shape), 1e-4)
+            assert_close(x.reshape(2, -1) @ matrix.T, projected[:, view].reshape(2, -1))
+            transposed += (p[:, view].reshape(2, -1) @ matrix).reshape(x.shape)
+    for device, i in product((CPU, gpu), range(len(kinds))):
+        assert_close(forward(device, geometry, x[i], grid), projected[i], forward_tolerance(device, 5e-3))
+        assert_close(back(device, geometry, p[i], grid), transposed[i], 1e-4)
 
 
 HARD_CASES = {

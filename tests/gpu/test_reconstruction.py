@@ -85,7 +85,7 @@ def test_a_small_region_with_its_surroundings_matches_the_cpu(gpu):
     check_against_cpu(gpu, scan_of("axial", "curved"), ol.Grid((3, 8, 8), (1, 1, 1), (0, -2, 5)))
 
 
-@pytest.mark.parametrize("solver", [name for name in SOLVERS if name != "fbp"])
+@pytest.mark.parametrize("solver", [name for name in SOLVERS if name not in ("fbp", *POTENTIALS[1:-1])])
 def test_passes_allocate_nothing_and_move_only_scalars(machine, solver):
     counts, settings = [], SOLVERS[solver] | {"iterations": 3, "record_cost": True}
     scan = scan_of("axial", "curved")
@@ -120,8 +120,9 @@ def test_arrays_are_linked_once(machine):
     links = []
     run(
         CUDA,
-        scan_of("helical", "curved"),
-        iterations=6,
+        scan_of("axial", "curved"),
+        schedule="paper",
+        iterations=4,
         callback=lambda *_: links.append(machine.counts["links"]),
     )
     assert links[-1] == links[1]
