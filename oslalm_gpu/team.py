@@ -33,8 +33,13 @@ class Team:
         """All members' pieces for the leader, one at a time, and none for the others. Exhaust it."""
         return iter(pieces)
 
-    def exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
-        """Send arrays to these ranks, and fill contiguous ones from those. Only they take part."""
+    def exchange(
+        self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray], kind: str = "scan"
+    ) -> None:
+        """Send arrays to these ranks, and fill contiguous ones from those. Only they take part.
+
+        The traffic is counted by ``kind``.
+        """
         for rank, array in incoming.items():
             array[...] = outgoing[rank]
 

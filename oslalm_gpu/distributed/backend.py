@@ -25,6 +25,11 @@ class _Round:
     """Whether the batch has no other round, on any rank."""
 
 
+def round_views(batch_size: int, window: Window) -> int:
+    """The most views in a round. Its buffers, too, then shrink with the rank's share."""
+    return min(batch_size, max(len(window.views) // 12, 32))
+
+
 class SlabRays:
     """The operations of ``interface.Rays`` that the objective uses.
 
@@ -34,10 +39,9 @@ class SlabRays:
 
     def __init__(self, local: Rays, geometry: Geometry, slabs: list[Slab], team: Team) -> None:
         self.batch_size = geometry.views
-        self.sent_bytes = 0
         self._local, self._team = local, team
         self._windows = [slab.rays for slab in slabs]
-        self._local_sizes = team.gather(local.batch_size)
+        self._local_sizes = team.gather(round_views(local.batch_size, self._windows[team.rank]))
 
     def load(self, line_integrals: Float32, weights: Float32, spare_bytes: int = 0) -> None:
         """Take the data of this rank's rays."""
@@ -74,10 +78,9 @@ class SlabRays:
         """The projections of this rank's slab, and what the other slabs add to them."""
         p = self._local.fetch(part.batch)
         others = {rank: np.empty(p[key].shape, np.float32) for rank, key in part.shared.items()}
-        self._team.exchange({rank: p[key] for rank, key in part.shared.items()}, others)
+        self._team.exchange({rank: p[key] for rank, key in part.shared.items()}, others, "projections")
         for rank, key in part.shared.items():
             p[key] += others[rank]
-            self.sent_bytes += others[rank].nbytes
         return p
 
     def back_project(self, batch: list[_Round], out: Volume, add: bool) -> None:

@@ -22,7 +22,6 @@ class SlabImages:
     """
 
     def __init__(self, local: Images, grid: Grid, slab: Slab, team: Team) -> None:
-        self.sent_bytes = 0
         self._local, self._shape, self._slab, self._team = local, grid.shape, slab, team
         faces = (team.rank - 1, slab.own[0], slab.own[0] - 1), (team.rank + 1, slab.own[-1], slab.own.stop)
         self._faces = [
@@ -53,10 +52,9 @@ class SlabImages:
         for volume in volumes:
             outgoing = {rank: self._local.download(volume, face) for rank, face, _ in self._faces}
             incoming = {rank: np.empty_like(array) for rank, array in outgoing.items()}
-            self._team.exchange(outgoing, incoming)
+            self._team.exchange(outgoing, incoming, "halos")
             for rank, _, halo in self._faces:
                 self._local.upload(incoming[rank], volume, halo)
-                self.sent_bytes += outgoing[rank].nbytes
 
     def upload(self, array: Any, out: Volume, region: Region | None = None) -> None:
         """Ranks that own none of the region may leave the call out."""

@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from time import monotonic, sleep
@@ -46,6 +47,7 @@ class MpiTeam(Team):
         self._mpi = _library()
         self._world = (communicator or self._mpi.COMM_WORLD).Dup()
         self.rank, self.size = self._world.rank, self._world.size
+        self.sent_bytes: Counter[str] = Counter()
         if self._mpi.COMM_WORLD.size == 1 and any(os.environ.get(name, "1") != "1" for name in _LAUNCHED_AS):
             raise InputError(
                 "several processes were started, but MPI sees each alone. Start them with the mpiexec of "
@@ -86,7 +88,10 @@ class MpiTeam(Team):
         _wait_until(lambda: self._world.iprobe(rank, _PIECES))
         return self._world.recv(source=rank, tag=_PIECES)
 
-    def exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
+    def exchange(
+        self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray], kind: str = "scan"
+    ) -> None:
+        self.sent_bytes[kind] += sum(array.nbytes for rank, array in outgoing.items() if rank != self.rank)
         outgoing = {rank: np.ascontiguousarray(array) for rank, array in outgoing.items()}
         self._wait(
             *(self._world.Irecv(array, rank, _ARRAYS) for rank, array in incoming.items()),

@@ -9,6 +9,7 @@ from ..backends.cpu.layout import projection_stride, strides
 from ..backends.cpu.rays import cpu_batch_size
 from ..backends.cuda.memory import planned_bytes
 from ..backends.interface import Domain
+from ..distributed.backend import round_views
 from ..distributed.partition import analytic_window, divide
 from ..geometry import Geometry
 from ..plan.plan import Plan
@@ -16,7 +17,7 @@ from ..settings import VOLUME_SETTINGS
 from ..solvers.choice import solver_class
 from ..team import Team
 
-PROGRAM_BYTES = 215_000_000
+PROGRAM_BYTES = 205_000_000
 """Python, the libraries and the compiled kernels."""
 _CUDA_PROGRAM_BYTES = 500_000_000  # The driver, CuPy and ASTRA. A guess: it has not been measured on a card.
 _BESIDE_THE_SOLVER = 3  # κ, the diagonal, and the image of the pass before.
@@ -87,11 +88,13 @@ class _Stages:
     def __init__(self, plan: Plan, team: Team) -> None:
         self._plan, self.domain, self.geometry = plan, plan.domain, plan.geometry
         self._seen, dealt = plan.geometry, 0
+        self._batch = cpu_batch_size(plan.geometry, plan.device.threads)
         if team.size > 1:
             slab = divide(plan, team.size)[team.rank]
             self.domain, self.geometry = slab.domain(plan.domain), slab.rays.cut(plan.geometry)
             self._seen = analytic_window(plan, plan.geometry, slab).cut(plan.geometry)
             dealt = 4 * prod(self._seen.shape)
+            self._batch = round_views(cpu_batch_size(self.geometry, plan.device.threads), slab.rays)
         self._on_host, settings = plan.device.kind == "cpu", plan.settings
         solves = settings.algorithm != "fbp"
         self.count = solver_class(settings).volume_count(settings) + _BESIDE_THE_SOLVER if solves else 1
@@ -103,11 +106,7 @@ class _Stages:
 
     def _buffer_bytes(self) -> int:
         _, rows, columns = self.geometry.shape
-        if not self._on_host:
-            return 0
-        return (
-            4 * cpu_batch_size(self.geometry, self._plan.device.threads) * columns * projection_stride(rows)
-        )
+        return 4 * self._batch * columns * projection_stride(rows) * self._on_host
 
     def _filtered_bytes(self) -> int:
         """A batch of filtered views, its copy in the CPU's order, and each thread's work on a piece."""

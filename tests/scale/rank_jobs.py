@@ -1,0 +1,39 @@
+"""Started by mpiexec: runs a list of jobs, each on as many of the ranks as it names.
+
+One start serves them all, since a start takes longer than a tiny job.
+"""
+
+import json
+import sys
+from contextlib import nullcontext, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from oslalm_gpu.cli.reconstruct import reconstruct_file
+from oslalm_gpu.distributed.mpi import MpiTeam
+from oslalm_gpu.errors import RunError
+from oslalm_gpu.messages import Listener, listening
+from tests.gpu.standins import installed
+from tests.scale.scans import SignalAt
+
+
+def run_job(job, team):
+    values, stop = job["values"], job.get("stop_at")
+    last = stop and team.rank == team.size - 1
+    with (
+        installed(cards=2) if values["device"] == "cuda" else nullcontext(),
+        listening(SignalAt(stop) if last else Listener()),
+        suppress(RunError) if stop else nullcontext(),
+    ):
+        reconstruct_file(Path(job["scan"]), Path(job["output"]), values, team)
+
+
+if __name__ == "__main__":
+    world, everyone = MPI.COMM_WORLD, MpiTeam()
+    groups = {size: world.Split(int(world.rank >= size)) for size in range(2, world.size + 1)}
+    teams = {size: MpiTeam(group) for size, group in groups.items()}
+    for job in json.loads(Path(sys.argv[1]).read_text()):
+        if world.rank < job["ranks"]:
+            run_job(job, teams[job["ranks"]])
+        everyone.gather(None)
