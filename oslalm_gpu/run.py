@@ -12,8 +12,9 @@ from .messages import note, progress, warn
 from .result import PassRecord
 from .solvers.base import Solver
 
-MOST_PASSES = 100
+_MOST_PASSES, _MOST_STEPS = 100, 1500  # With few subsets, passes are short and more are allowed.
 _SETTLED_HU = 1.0
+_GROWTH = 4  # Barzilai-Borwein may lengthen its steps by this much.
 
 
 class Run:
@@ -24,6 +25,7 @@ class Run:
         self.solver, self.plan, self._compare = solver, solver.objective.plan, compare
         self.history: list[PassRecord] = []
         self._position, self._seconds = 0, 0.0
+        self._most_passes = max(_MOST_PASSES, _MOST_STEPS // max(self.plan.subsets, 5))
         self._before = solver.images.zeros()
 
     def volumes(self) -> dict[str, Volume]:
@@ -50,7 +52,7 @@ class Run:
             return False
         if (iterations := self.plan.settings.iterations) is not None:
             return len(self.history) >= iterations
-        return self._remaining_hu() <= _SETTLED_HU or len(self.history) >= MOST_PASSES
+        return self._remaining_hu() <= _SETTLED_HU or len(self.history) >= self._most_passes
 
     def advance(self, halt: Callable[[], bool] | None = None) -> PassRecord | None:
         """Make one pass, or the rest of one. It breaks off before a step if ``halt`` returns True."""
@@ -101,7 +103,7 @@ class Run:
         more = (
             max(9 - len(self.history), 3) if math.isinf(left) else math.ceil(2.5 * math.log(max(left, 1.01)))
         )
-        return min(len(self.history) + more, MOST_PASSES)
+        return min(len(self.history) + more, self._most_passes)
 
     def _remaining_hu(self) -> float:
         return self.solver.remaining_hu([record.change_hu for record in self.history])
@@ -110,7 +112,7 @@ class Run:
         changes = [record.change_hu for record in self.history]
         typical = self.plan.survey.attenuation / self.plan.hu
         # A stable run's changes fall after its second pass. A box can hold an unstable one at a high level.
-        grown = len(changes) >= 2 and change > max(1.5 * max(changes[:2]), 0.05 * typical)
+        grown = len(changes) >= 2 and change > max(_GROWTH * max(changes[:2]), 0.05 * typical)
         grown |= len(changes) >= 7 and min(change, changes[-2]) > max(0.5 * max(changes[:2]), 0.05 * typical)
         if math.isfinite(change) and not grown:
             return
@@ -129,6 +131,6 @@ class Run:
             note(f"The image has settled after {len(self.history)} passes.")
         else:
             warn(
-                f"The image still changes by {self.history[-1].change_hu:.2g} HU a pass after {MOST_PASSES} passes. "
+                f"The image still changes by {self.history[-1].change_hu:.2g} HU a pass after {len(self.history)} passes. "
                 "Raise the strength, lower the subsets, or ask for more iterations."
             )

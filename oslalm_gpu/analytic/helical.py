@@ -179,7 +179,11 @@ def add_helical(
         )
         rays.add_wedges(wedges, out)
 
-    for part in chunks(len(groups), max(map(len, groups), default=1) * rows * len(offsets), 1 << 24):
+    for part in chunks(
+        len(groups),
+        max(map(len, groups), default=1) * rows * len(offsets),
+        int(np.clip(grid.size, 1 << 20, 1 << 24)),
+    ):
         progress("Analytic start", part.start, len(groups))
         add_groups(groups[part], reaches[part])
     progress("Analytic start", 1, 1)

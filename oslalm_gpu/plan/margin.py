@@ -17,7 +17,6 @@ from .region import crossed_z, reach_of
 _RIM = 8
 _WORTH_A_COARSE_STAGE = 1.5
 _COARSE_COLUMNS_ACROSS = 160
-_RINGS_FROM = 1.75  # Voxels over this many pixels wide ring at edges.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +27,17 @@ class Surroundings:
     outside: Mask
 
 
-def choose_sampling(
-    geometry: Geometry, orbit: Orbit, grid: Grid, oversample: int | None
-) -> tuple[tuple[int, int, int], tuple[int, int]]:
-    """How many times finer to solve along (z, y, x), and how to bin (row, column) to match those voxels."""
-    pixel = np.array(orbit.pixel_at_axis)[[0, 1, 1]]
-    ratio = np.array(grid.voxel_size) / pixel
-    if geometry.rows == 1:
-        ratio[0] = 1
-    if oversample is not None:
-        return (oversample if geometry.rows > 1 else 1, oversample, oversample), (1, 1)
-    finer = np.where(ratio > _RINGS_FROM, 2, 1)
-    ratio = ratio / finer + 1e-6
-    rows, columns = np.clip(
-        [ratio[0], ratio[1:].min()], 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)
+def match_sampling(
+    geometry: Geometry, orbit: Orbit, grid: Grid
+) -> tuple[tuple[int, int], tuple[float, float]]:
+    """How to bin (row, column) to pixels just finer than the voxels, and the variances of ``matching``."""
+    ratio = np.array([grid.voxel_size[0], np.sqrt(np.prod(grid.voxel_size[1:]))]) / orbit.pixel_at_axis
+    finest = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / orbit.pixel_at_axis
+    binning = np.clip(finest + 1e-6, 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)).astype(
+        int
     )
-    return (int(finer[0]), int(finer[1]), int(finer[2])), (int(rows), int(columns))
+    widths = np.minimum(ratio, geometry.shape[1:]) / binning
+    return (int(binning[0]), int(binning[1])), (float(widths[0] ** 2 / 6), float(widths[1] ** 2 / 6))
 
 
 def _within(grid: Grid, radius: float) -> Mask:

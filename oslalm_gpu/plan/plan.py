@@ -15,7 +15,7 @@ from ..messages import warn
 from ..penalty import Penalty
 from ..scan import ScanSource
 from ..settings import VOLUME_SETTINGS, Settings
-from .margin import Surroundings, add_margin, choose_sampling
+from .margin import Surroundings, add_margin, match_sampling
 from .region import choose_grid, needed_rays, reach_of, well_sampled_z
 from .strength import choose_penalty
 from .subsets import fast_subsets, paper_subsets
@@ -34,6 +34,8 @@ class Plan:
     rays: tuple[slice, slice]
     """The views and rows of the scan that are used."""
     binning: tuple[int, int]
+    blur: tuple[float, float]
+    """The variances across rows and columns with which ``matching`` then blurs the line integrals."""
     geometry: Geometry
     """Of those rays after binning, and upright if the model needs that."""
     orbit: Orbit
@@ -100,10 +102,11 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
     survey = survey_scan(source, rays, orbit)
     _check_coverage(Orbit.of(source.geometry), grid, survey, settings)
     plain = settings.algorithm == "fbp" or not settings.margin
-    finer, binning = choose_sampling(
-        geometry, orbit, grid, settings.oversample or (None if settings.margin else 1)
-    )
+    factor = settings.oversample or 1
+    finer = factor if geometry.rows > 1 else 1, factor, factor
     fine = Grid(tuple(np.multiply(grid.shape, finer)), tuple(np.divide(grid.voxel_size, finer)), grid.center)
+    matched = getattr(settings, "match_resolution", True)
+    binning, blur = match_sampling(geometry, orbit, fine) if matched else ((1, 1), (0.0, 0.0))
     geometry = geometry.bin(*binning)
     if model == "footprint" and not is_upright(geometry):
         geometry = upright(geometry)
@@ -125,6 +128,7 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         grid=grid,
         rays=rays,
         binning=binning,
+        blur=(0.0, 0.0) if settings.algorithm == "fbp" else blur,
         geometry=geometry,
         orbit=orbit,
         survey=survey,
@@ -163,6 +167,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         grid=grid,
         rays=rays,
         binning=binning,
+        blur=(0.0, (min(grid.voxel_size[1:]) / pixel / binning[1]) ** 2 / 6),
         geometry=given[rays].bin(*binning),
         orbit=orbit,
         domain=surroundings.domain,

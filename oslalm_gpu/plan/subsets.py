@@ -25,7 +25,7 @@ def paper_subsets(orbit: Orbit) -> int:
 def fast_subsets(orbit: Orbit) -> int:
     """Relaxed steps turn unstable near M² = 4 × the directions from which a voxel is seen."""
     directions = min(views_per_voxel(orbit), len(orbit.angles_rad) / max(orbit.turns, 1))
-    return max(int(min(1.5 * math.sqrt(directions), directions / 6)), 1)
+    return max(int(min(1.5 * math.sqrt(directions), directions / 3)), 1)
 
 
 def bit_reversal_order(count: int) -> list[int]:

@@ -1,6 +1,7 @@
 """What a sample of the views tells about the object and the noise, before anything is reconstructed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def survey_scan(source: ScanSource, rays: tuple[slice, slice], orbit: Orbit) -> 
     w = np.stack([scan.weights[0] for scan in triples])
     shadow = np.maximum(y, 0, dtype=float) + 1e-12 * (w > 0)
     weight = float(np.exp(np.average(np.log(np.where(w > 0, w, 1)), weights=shadow))) if w.any() else 1.0
-    unit_noise = _unit_noise(triples, float(np.percentile(y, 90)) / 4)
+    unit_noise = _unit_noise(triples, float(np.percentile(y, 90)) / 4, 2 if stride == 1 else 1)
     offsets = _ray_offsets(triples[0])
     radius = orbit.source_to_axis * float(np.sin(np.abs(orbit.fan_rad).max()))
     excess = _excess_width(y, w, unit_noise, orbit, offsets)
@@ -70,24 +71,37 @@ def _attenuation(y: Float32, offsets: Float64) -> float:
     return float(np.exp(np.average(np.log(mass / (np.pi * radius**2) + 1e-30), weights=square)))
 
 
-def _unit_noise(triples: list[Scan], level: float) -> float:
+def _differences(y: Float32, variance: Float64, axis: int, lag: int) -> tuple[Float32, Float64]:
+    """Second differences along an axis, and their variances."""
+
+    def parts(array: Any) -> list[Any]:
+        count = max(array.shape[axis] - 2 * lag, 0)
+        return [array[(slice(None),) * axis + (slice(step * lag, step * lag + count),)] for step in range(3)]
+
+    (a, b, c), (u, v, w) = parts(y), parts(variance)
+    return a - 2 * b + c, u + 4 * v + w
+
+
+def _unit_noise(triples: list[Scan], level: float, row_lag: int) -> float:
     """The standard deviation of a sample of weight 1, in the shadow.
 
-    Second differences hold noise and some of the object, so the smaller of two kinds is the better.
-    A detector's blur ties a pixel's noise to its neighbours', but not to the third one's or the next view's.
+    Differences hold the noise and some of the object, so the smallest of several kinds is the best.
+    A detector's blur ties a pixel's noise to its neighbours', so they skip those.
     """
-    along_rows, along_views = [], []
+    kinds: list[list[Float64]] = [[], [], []]
     for scan in triples:
         y, w = scan.line_integrals, scan.weights
-        variance = np.divide(1, w, out=np.full(w.shape, np.inf), where=w > 0)
-        bend, spread = y[0, :, :-6] - 2 * y[0, :, 3:-3] + y[0, :, 6:], variance[0]
-        spread = spread[:, :-6] + 4 * spread[:, 3:-3] + spread[:, 6:]
-        along_rows.append((np.abs(bend) / np.sqrt(spread))[(y[0, :, 3:-3] >= level) & np.isfinite(spread)])
-        if len(y) == 3:
-            bend, spread = y[0] - 2 * y[1] + y[2], variance[0] + 4 * variance[1] + variance[2]
-            along_views.append((np.abs(bend) / np.sqrt(spread))[(y[1] >= level) & np.isfinite(spread)])
-    samples = (np.concatenate([[], *kind]) for kind in (along_rows, along_views))
-    return min((float(np.median(values)) for values in samples if len(values)), default=0.0) / _NORMAL_MEDIAN
+        variance = np.divide(1, w, out=np.full(w.shape, np.inf), where=(w > 0) & (y >= level), dtype=float)
+        along = _differences(y, variance, 2, 2)
+        for found, (bend, spread) in zip(
+            kinds, (along, _differences(*along, 1, row_lag), _differences(*along, 0, 1)), strict=True
+        ):
+            found.append((np.abs(bend) / np.sqrt(spread))[np.isfinite(spread)])
+    samples = map(np.concatenate, kinds)
+    return (
+        min((float(np.median(values)) for values in samples if len(values) > 50), default=0.0)
+        / _NORMAL_MEDIAN
+    )
 
 
 def _excess_width(y: Float32, w: Float32, unit_noise: float, orbit: Orbit, offsets: Float64) -> float:

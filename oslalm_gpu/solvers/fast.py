@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from ..backends.interface import Volume
 from ..messages import note
 from ..objective import Objective
@@ -19,8 +17,7 @@ _FEWER = 0.7
 _BIAS = 0.15  # Of the distance from the anchor, about this share remains as the subsets' bias.
 _COST_NOISE = 1e-6
 _RIPPLE_HU, _WILD_HU = 0.05, 1e4  # Changes below the one mean nothing; above the other they are never right.
-_AIR_PROFILE, _SOLID_FROM = 0.2, 0.3
-_TRUNCATION_PROFILE = (0.7, 0.9), (1.0, 2.5)
+_AIR_PROFILE, _SOLID_FROM = 0.08, 0.3
 
 
 class FastLalm(Lalm):
@@ -81,12 +78,6 @@ class FastLalm(Lalm):
         objective = self.objective
         self.images.combine(self.e, (1 / (_SOLID_FROM * objective.plan.survey.attenuation), self.x))
         self.images.descend(self.e, self.e, self.g, self.g, objective.kappa, (_AIR_PROFILE, 1.0))
-        if (
-            plan := objective.plan
-        ).survey.truncated:  # The start is poorest where the object leaves the field.
-            ramp = np.interp(plan.domain.grid.radii() / plan.orbit.field_radius, *_TRUNCATION_PROFILE)
-            self.images.upload(np.broadcast_to(ramp.astype(np.float32), plan.domain.grid.shape), self.spare)
-            self.images.multiply(self.e, self.e, self.spare)
         objective.majorise(self.subsets, each_subset=True, profile=self.e)
 
     def _choose_rho(self) -> float:
