@@ -17,9 +17,8 @@ from .io.checkpoint_file import Piece, SavedState
 from .messages import muted, progress
 from .objective import Objective
 from .plan.plan import Plan
-from .planned_rays import planned_rays
+from .planned_rays import planned_rays, with_own_values
 from .run import Run
-from .scan import Scan
 from .sharing import HeldScan
 from .solvers.choice import solver_class
 from .user_volumes import UserVolumes, averaged, returned_regions
@@ -146,8 +145,7 @@ class Execution:
             del stage
         progress("Surroundings", 1, 2)
         if not self._may_overwrite:
-            scan = self._held.scan
-            self._held.scan = Scan(scan.line_integrals.copy(), scan.geometry, scan.weights)
+            self._held.scan = with_own_values(self._held.scan)
         self._subtract(self._outside, coarse, self._held.scan.line_integrals)
         progress("Surroundings", 2, 2)
 

@@ -1,4 +1,4 @@
-"""From a scan to the rays that a plan uses: cropped, mended, binned and resampled, with no needless copy."""
+"""From a scan to the rays that a plan uses: cropped, mended, binned, resampled and blurred, with few copies."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import chunks
 from .backends.cpu.workers import Workers
 from .errors import InputError
+from .matching import blur_in_place
 from .plan.plan import Plan
 from .prepare.gaps import bridge_rows, dead_row_runs
 from .resampling import resample_scan
@@ -15,7 +16,7 @@ from .sharing import HeldScan, Share
 
 
 def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldScan, bool]:
-    """The rays, and whether their arrays may be overwritten."""
+    """The rays, and whether their line integrals may be overwritten."""
     share, scan = given.share, given.take()
     used = range(share.geometry.views)[plan.rays[0]]
     own, held = (slice(*np.searchsorted(used, [run.start, run.stop])) for run in (share.own, share.held))
@@ -30,7 +31,15 @@ def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldSca
         scan, ours = _compacted(scan, views, plan, dead, in_place=ours and plan.binning == (1, 1)), True
     if scan.geometry != plan.geometry[held]:
         scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
+    if any(plan.blur):
+        if not ours:
+            scan, ours = with_own_values(scan), True
+        blur_in_place(scan.line_integrals, scan.weights, plan.blur, workers)
     return HeldScan(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
+
+
+def with_own_values(scan: Scan) -> Scan:
+    return Scan(scan.line_integrals.copy(), scan.geometry, scan.weights, scan.mu_water, scan.metadata)
 
 
 def _dead_rows(scan: Scan, share: Share, rows: slice) -> list[tuple[int, int]]:

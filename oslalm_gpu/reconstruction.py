@@ -58,10 +58,12 @@ def reconstruct(
     settings = with_own_device(Settings.picked_from(options), team)
     with listening(transcript := Transcript()):
         check_plausible(scan)
-        holdings, budget = Holdings(scan.weights.size, expendable=False), Budget(team, 8 * scan.weights.size)
+        budget = Budget(team, 8 * scan.weights.size)
 
         def planner(changes: Changes) -> tuple[Plan, Holdings]:
-            return make_plan(scan, replace(settings, **changes)), holdings
+            plan = make_plan(scan, replace(settings, **changes))
+            copied = plan.geometry != scan.geometry[plan.rays[0]]
+            return plan, Holdings(scan.weights.size, expendable=False, copied=copied)
 
         grid, rays = choose_rays(scan.geometry, settings)
         plan, demand, peak = budget.admit(grid, planner, _as_keywords)

@@ -28,8 +28,11 @@ class GridSettings(Options):
         None, "The grid's centre in mm. Default: the middle of the scanned range.", metavar="Z Y X"
     )
     margin: bool = option(True, "Also solve for whatever else the rays cross, and crop it away.")
-    oversample: int | None = option(
-        None, "Solve on voxels this many times finer, and average. Default: as the rays need.", minimum=1
+    oversample: int = option(
+        1, "Solve on voxels this many times finer, and average them.", minimum=1, maximum=8
+    )
+    match_resolution: bool = option(
+        True, "Bin and blur the data to the voxels' resolution, so that edges do not ring."
     )
 
 

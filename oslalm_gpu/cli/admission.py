@@ -22,7 +22,7 @@ from ..team import Team
 from .flags import as_arguments
 from .scans import open_with, rays_to_read
 
-_MOST_BYTES_A_VOXEL = 400  # With eight times as many voxels solved for, and a margin.
+_MOST_BYTES_A_VOXEL = 400  # With a margin many times the grid's size.
 
 
 class _Sample:

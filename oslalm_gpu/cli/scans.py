@@ -36,7 +36,7 @@ def rays_to_read(opened: OpenScan, settings: Settings) -> tuple[Grid, tuple[slic
     """The settings' grid, and the views and rows that it needs, unless those are nearly all."""
     with naming(opened.path):
         grid, (views, rows) = choose_rays(opened.geometry, settings)
-    if any(map(opened.wants, ("axis_column", "roll_deg", "sense"))):
+    if any(map(opened.wants, ("axis_column", "roll_deg", "sense", "center_row"))):
         rows = slice(None)
     whole, part = opened.geometry, opened.geometry[views, rows]
     if part.views * part.rows > _WORTH_A_PARTIAL_READ * whole.views * whole.rows:

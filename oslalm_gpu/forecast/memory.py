@@ -33,6 +33,8 @@ class Holdings:
     """Whether the run may overwrite and free that scan."""
     more_volumes: int = 0
     """On the returned grid."""
+    copied: bool = False
+    """Whether cropping or resampling copies the scan."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,16 @@ def peak_memory(plan: Plan, holdings: Holdings, team: Team) -> Peak:
     stages = _Stages(plan, team)
     read = 8 * holdings.samples
     block = 8 * prod(plan.geometry.shape) // team.size
-    copied = plan.binning != (1, 1)
+    if plan.binning != (1, 1) or holdings.copied:
+        made = block
+    else:  # Of a caller's scan, only the line integrals are copied.
+        made = block // 2 * (not holdings.expendable and (any(plan.blur) or plan.coarse is not None))
     kept = 0 if holdings.expendable else read
-    rays = block if copied else read * holdings.expendable
-    data = stages.data if team.size > 1 else rays + (block // 2 if kept and plan.coarse and not copied else 0)
+    rays = made or read - kept
+    data = stages.data if team.size > 1 else rays
     result = 4 * plan.grid.size * team.leads
     sums = [
-        read + block * copied + _correction_bytes(plan.geometry, holdings.samples),
+        read + made + _correction_bytes(plan.geometry, holdings.samples),
         kept + rays + stages.analytic,
         kept + data + stages.solving,
         kept + data + stages.volume + stages.buffer + result,
@@ -79,7 +84,7 @@ def peak_memory(plan: Plan, holdings: Holdings, team: Team) -> Peak:
 
 def _correction_bytes(geometry: Geometry, samples: int) -> int:
     """A chunk on its way from the file, the sector means, and the sketch that checks the axis."""
-    return 100 * geometry.rows * geometry.columns + min(8 * samples, 50_000_000)
+    return 100 * geometry.rows * geometry.columns + min(6 * samples, 50_000_000)
 
 
 class _Stages:
@@ -115,7 +120,7 @@ class _Stages:
         field = orbit.source_to_axis * np.sin(np.abs(orbit.fan_rad).max())
         view = rows * int(columns * max(plan.survey.radius / field, 1))
         if orbit.helical:
-            batch = min(views * view, 1 << 24)
+            batch = min(views * view, int(np.clip(self.domain.grid.size, 1 << 20, 1 << 24)))
             piece = min(batch / max(2 * orbit.turns, 1) + view * field / orbit.source_to_axis, 1 << 22)
         else:
             batch = min(views * view, max(1 << 23, 8 * view))

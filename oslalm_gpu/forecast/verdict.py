@@ -125,11 +125,11 @@ def _on_grid(shape: Any, voxel_size: Any, grid: Grid) -> Changes:
 
 
 def _coarser(grid: Grid, excess: float, can_bin: bool) -> Iterator[Changes]:
-    for factor in (factor for factor in _COARSER if 8 * factor**3 >= excess):
+    for factor in (factor for factor in _COARSER if 2 * factor**3 >= excess):
         changes = _on_grid(-(-np.array(grid.shape) // factor), np.multiply(grid.voxel_size, factor), grid)
-        yield changes | {"oversample": 1}
+        yield changes
         if can_bin:
-            yield changes | {"oversample": 1, "bin": factor}
+            yield changes | {"bin": factor}
 
 
 def _shorter(grid: Grid, excess: float) -> Iterator[Changes]:

@@ -11,6 +11,11 @@ from benchmarks.memory import TOLERANCE, compare, write_simulated
 from benchmarks.workloads import clinical
 from oslalm_gpu.forecast import verdict
 from oslalm_gpu.forecast.available import available_bytes
+from oslalm_gpu.messages import Transcript
+from oslalm_gpu.plan.plan import make_plan
+from oslalm_gpu.reconstruction import carry_out
+from oslalm_gpu.settings import Settings
+from oslalm_gpu.sharing import HeldScan
 from tests.gpu.standins import installed
 from tests.scale.scans import ONE_THREAD, status_of
 
@@ -115,3 +120,19 @@ def test_a_control_group_bounds_the_memory(tmp_path, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert available_bytes(tmp_path) == (2500, "this container or batch job")
+
+
+@pytest.mark.parametrize(
+    "grid", [{}, {"shape": (4, 6, 6), "voxel_size": (1.4, 0.8, 0.8)}], ids=["all", "part"]
+)
+@pytest.mark.parametrize("kind", ["rolled", "spoiled-axial"])
+def test_working_in_place_gives_the_same_bits_and_spares_a_callers_scan(scan_files, kind, grid):
+    raw = {"fix_outliers": False, "fix_drift": False, "fix_rings": False, "check_geometry": False}
+    settings = grid | {"iterations": 1, "device": "cpu", "threads": 1}
+    scan = ol.read_scan(scan_files[kind], **raw)
+    values, weights = scan.line_integrals.copy(), scan.weights.copy()
+    volume = ol.reconstruct(scan, **settings).volume
+    assert (scan.line_integrals == values).all() and (scan.weights == weights).all()
+    plan = make_plan(scan, Settings(**settings))
+    assert (carry_out(HeldScan(scan, expendable=True), plan, Transcript()).volume == volume).all()
+    assert (scan.line_integrals != values).any()

@@ -45,7 +45,7 @@ CASES = {
     "corrected-helical": ("spoiled-helical", {"beam_hardening": (1.0, 0.05)}, (3,)),
     "surroundings-axial": ("axial", _ZOOM, (3,)),
     "surroundings-helical": ("helical", _ZOOM, (2,)),
-    "oversampled": ("axial", {"voxel_size": (3.0, 3.0, 3.0)}, (3,)),
+    "oversampled": ("axial", {"voxel_size": (3.0, 3.0, 3.0), "oversample": 2}, (3,)),
     "binned": ("axial", {"voxel_size": (6.0, 6.0, 6.0)}, (2,)),
     "no-margin": ("helical", {"margin": False, "shape": (9, 32, 32)}, (3,)),
     "fbp-axial": ("axial", {"algorithm": "fbp", "smoothing": 1.0}, (4,)),
