@@ -9,13 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from .arrays import Mask, chunks
-from .backends.interface import Backend, Batch, Volume, Weighing
+from .backends.interface import Backend, Batch, Box, Volume, Weighing
 from .messages import progress
 from .plan.plan import Plan
 from .plan.subsets import subset_views, views_per_voxel
 
 Subset = tuple[Batch, ...]
 _OBJECT_FROM = 0.1  # Of the typical attenuation: above the noise in air, below the lungs.
+_USUAL_PEAK, _MOST_UNEVEN = 1.4, 3.0
 _UNSEEN = 1e-4  # A voxel with less than this share of the usual rays takes the typical certainty.
 
 
@@ -84,29 +85,38 @@ class Objective:
         prior = float(_UNSEEN * usual * plan.survey.weight), float(_UNSEEN * usual / merged)
         self.images.certainty(self.kappa, self.kappa, self.diagonal, self._support, prior)
 
-    def majorise(self, count: int, each_subset: bool = False, profile: Volume | None = None) -> None:
-        """D = A'WA u / u, or M max_m A_m'W_m A_m u / u, which bounds each of the M subsets' curvatures.
+    def majorise(self, count: int, profile: Volume | None = None) -> None:
+        """D = A'WA 1, summed over these subsets; or, for a ``profile`` u that is positive on the support,
 
-        Any ``profile`` u that is positive on the support gives a majoriser. It is 1 by default.
+            D = q² M max_m d_m / u,   d_m = A_m'W_m A_m u,   q = clip(max_m d_m / (1.4 mean_m d_m), 1, 3).
+
+        That bounds every subset's curvature. Where a few heavy rays set the subsets apart, q damps them.
         """
         if self._support is None:  # It was filled.
             self.subsets(count)
             return
-        term, u = self.images.zeros(), self._support if profile is None else profile
-        self.images.combine(self.diagonal, (0.0, self._support))
+        images, term = self.images, self.images.zeros()
+        u, peak = (self._support, None) if profile is None else (profile, self._support)
+        images.combine(self.diagonal, (0.0, u))
         for number, subset in enumerate(self.subsets(count)):
             progress("Diagonal", number, count)
-            self._back_project(subset, u, "projection", count if each_subset else 1.0, term)
-            if each_subset:
-                self.images.maximum(self.diagonal, self.diagonal, term)
-            else:
-                self.images.combine(self.diagonal, (1.0, self.diagonal), (1.0, term))
-        if profile is not None:  # A step from 0 along −D u, over the curvature u, is the quotient.
-            self.images.combine(term, (-1.0, self.diagonal))
-            self.images.combine(self.diagonal, (0.0, u))
-            self.images.descend(self.diagonal, self.diagonal, term, u, self.kappa, (0.0, math.inf))
+            self._back_project(subset, u, "projection", 1.0, term)
+            images.combine(self.diagonal, (1.0, self.diagonal), (1.0, term))
+            if peak is not None:
+                images.maximum(peak, peak if number else term, term)
+        if peak is not None:
+            self._divide(term, count / _USUAL_PEAK, peak, self.diagonal, (1.0, _MOST_UNEVEN))
+            self._divide(self.diagonal, count, peak, u, (0.0, math.inf))
+            images.multiply(term, term, term)
+            images.multiply(self.diagonal, self.diagonal, term)
         progress("Diagonal", count, count)
         self._support = None
+
+    def _divide(self, out: Volume, factor: float, a: Volume, b: Volume, box: Box) -> None:
+        """out = clip(factor · a / b) on the support, as a step from 0 along a with the curvature b."""
+        self.images.combine(out, (0.0, a))
+        self.images.descend(out, out, a, b, self.kappa, (-box[1] / factor, -box[0] / factor))
+        self.images.combine(out, (-factor, out))
 
     def typical(self, volume: Volume) -> float:
         """The median of a volume's positive values. It bisects on counts, so no process needs them all."""

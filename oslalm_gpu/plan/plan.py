@@ -102,11 +102,12 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
     survey = survey_scan(source, rays, orbit)
     _check_coverage(Orbit.of(source.geometry), grid, survey, settings)
     plain = settings.algorithm == "fbp" or not settings.margin
-    factor = settings.oversample or 1
+    factor = settings.oversample
     finer = factor if geometry.rows > 1 else 1, factor, factor
     fine = Grid(tuple(np.multiply(grid.shape, finer)), tuple(np.divide(grid.voxel_size, finer)), grid.center)
-    matched = getattr(settings, "match_resolution", True)
-    binning, blur = match_sampling(geometry, orbit, fine) if matched else ((1, 1), (0.0, 0.0))
+    binning, blur = (
+        match_sampling(geometry, orbit, fine) if settings.match_resolution else ((1, 1), (0.0, 0.0))
+    )
     geometry = geometry.bin(*binning)
     if model == "footprint" and not is_upright(geometry):
         geometry = upright(geometry)

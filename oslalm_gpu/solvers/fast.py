@@ -13,8 +13,9 @@ from .lalm import Lalm, continuation
 _RELAXATION = 1.999
 _FIRST_CYCLES, _LATER_CYCLE = (3, 3), 5
 _LEAST_DAMPING = 0.04
-_FEWER = 0.7
+_FEWER, _MORE_DAMPING = 0.75, 2.5
 _BIAS = 0.15  # Of the distance from the anchor, about this share remains as the subsets' bias.
+_FIRST_RATIO, _LATER_RATIO = 0.9, 1.1
 _COST_NOISE = 1e-6
 _RIPPLE_HU, _WILD_HU = 0.05, 1e4  # Changes below the one mean nothing; above the other they are never right.
 _AIR_PROFILE, _SOLID_FROM = 0.08, 0.3
@@ -27,9 +28,9 @@ class FastLalm(Lalm):
     2. After each cycle of passes, an anchor pass takes the exact gradient at that mean, x̄. From then on
        ζ = ∇ℓ(x̄) + M A_m'W_m A_m (x − x̄), whose error vanishes as x̄ converges.
     3. ρ keeps above a floor that falls slowly, which damps the subsets' errors.
-    4. D = M max_m A_m'W_m A_m u / u, with u small in air, allows longer steps inside the object.
+    4. D is made from a profile that is small in air, which allows longer steps inside the object.
     5. The anchor pass gives the cost too. If that has risen, or the changes grow, the run returns to its
-       last anchor and goes on with fewer subsets.
+       last anchor and goes on with a higher floor and fewer subsets.
     """
 
     kept_volumes = (*Lalm.kept_volumes, "mean", "anchor", "slope")
@@ -41,6 +42,7 @@ class FastLalm(Lalm):
         "misfit",
         "anchor_cost",
         "pace",
+        "least_rho",
         "left",
     )
 
@@ -48,8 +50,8 @@ class FastLalm(Lalm):
         super().__init__(objective, start)
         self.mean, self.anchor, self.slope = (self.images.zeros() for _ in range(3))
         self._copy(self.x, self.mean, self.anchor)
-        self._guarded = not self.settings.relaxation and self.subsets <= fast_subsets(objective.plan.orbit)
-        self._least_rho = min(1 / self.subsets, _LEAST_DAMPING)
+        self._guarded = self.subsets <= fast_subsets(objective.plan.orbit)
+        self.least_rho = min(1 / self.subsets, _LEAST_DAMPING)
         self.relaxation = self.settings.relaxation or (_RELAXATION if self.subsets > 1 else 1.0)
         count = self.subsets
         while self._guarded and (count := int(_FEWER * count)):
@@ -78,13 +80,14 @@ class FastLalm(Lalm):
         objective = self.objective
         self.images.combine(self.e, (1 / (_SOLID_FROM * objective.plan.survey.attenuation), self.x))
         self.images.descend(self.e, self.e, self.g, self.g, objective.kappa, (_AIR_PROFILE, 1.0))
-        objective.majorise(self.subsets, each_subset=True, profile=self.e)
+        objective.majorise(self.subsets, profile=self.e)
 
     def _choose_rho(self) -> float:
         if self.subsets == 1:
             return continuation(self.age, self.relaxation)
-        passes = self.age / self.subsets
-        return max(continuation(self.age, self.relaxation), self._least_rho * math.sqrt(4 / max(passes, 4)))
+        # Once the guard has raised the floor, it stays there.
+        fall = 1.0 if self.restarts else math.sqrt(4 / max(self.age / self.subsets, 4))
+        return max(continuation(self.age, self.relaxation), self.least_rho * fall)
 
     def _measure_gradient(self, position: int) -> None:
         if self.anchor_cost is None:
@@ -140,19 +143,24 @@ class FastLalm(Lalm):
         self._return_to_anchor()
         self.age = 0.0 if self.anchor_cost is None else _FEWER * self.age
         self.subsets, self.restarts = max(int(_FEWER * self.subsets), 1), self.restarts + 1
+        self.least_rho = min(_MORE_DAMPING * self.least_rho, 0.5)
         self.changes, self.left = [], None
         if self.subsets == 1:
             self.relaxation, self.age = 1.0, 0.0
-        note(f"The subsets' errors were growing, so the run goes on with {self.subsets}.")
+        note(f"The subsets' errors were growing, so the run goes on with {self.subsets}, more damped.")
+
+    def _growing(self, change_hu: float) -> bool:
+        """A cycle's changes may rise until its second pass. In the first cycle they then fall steeply."""
+        if len(self.changes) < 2:
+            return not change_hu < _WILD_HU
+        allowed = _FIRST_RATIO if self.cycle == self.restarts == 0 else _LATER_RATIO
+        return not change_hu <= max(allowed * self.changes[-1], _RIPPLE_HU)
 
     def end_pass(self, change_hu: float) -> None:
         if self.anchoring:
             self.anchoring, self.misfit, self.changes, self.cycle = False, 0.0, [], self.cycle + 1
             return
-        growing = not change_hu <= 2 * max(
-            [*self.changes[:2], _RIPPLE_HU] if len(self.changes) > 1 else [_WILD_HU]
-        )
-        if growing and self.guarded:
+        if self.guarded and self._growing(change_hu):
             self._back_off()
             return
         self.changes.append(change_hu)

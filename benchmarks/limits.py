@@ -1,0 +1,77 @@
+"""How near the inner loops come to what one core can do, in vector operations and in bytes."""
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from oslalm_gpu import Grid
+from oslalm_gpu.backends.cpu.compiling import kernel
+from oslalm_gpu.backends.cpu.simd import LANES, lane_sum, spread
+from oslalm_gpu.backends.interface import Domain
+from oslalm_gpu.backends.selection import choose_device, open_backend
+from oslalm_gpu.penalty import Penalty
+
+from . import workloads
+from .timing import best_of, pair_seconds
+
+# Vector instructions for each vector of output, as the AVX-512 code has them. A projector takes 12 or 17
+# to resample along z, as an interval overlaps two samples or three, and 1 or 2 for each detector column.
+_FORWARD, _BACK, _UPDATE = 14.5 + 4.5, 14.5 + 2 * 4.5 + 1, 13 * 17 + 16
+
+
+@kernel
+def _multiply_add(rounds: int, factor: Any) -> Any:
+    """Ten independent chains keep every multiplier busy."""
+    a, b, c, d, e = spread(1.0), spread(2.0), spread(3.0), spread(4.0), spread(5.0)
+    f, g, h, i, j = spread(6.0), spread(7.0), spread(8.0), spread(9.0), spread(10.0)
+    for _ in range(rounds):
+        a, b, c, d, e = (
+            a * factor + 1.0,
+            b * factor + 1.0,
+            c * factor + 1.0,
+            d * factor + 1.0,
+            e * factor + 1.0,
+        )
+        f, g, h, i, j = (
+            f * factor + 1.0,
+            g * factor + 1.0,
+            h * factor + 1.0,
+            i * factor + 1.0,
+            j * factor + 1.0,
+        )
+    return lane_sum(a + b + c + d + e + f + g + h + i + j)
+
+
+def measure(scale: float) -> dict[str, float]:
+    rounds = int(3e7 * scale)
+    peak = 10 * rounds / best_of(5, lambda: _multiply_add(rounds, np.float32(0.5)))
+    work = workloads.axial("curved", scale)
+    geometry = work.geometry[::4]
+    inside = work.grid.radii() < 250
+    forward, back = pair_seconds(geometry, Domain(work.grid, inside), 1)
+    visits = geometry.views * int(inside.sum())
+    # A column's shadow covers on average as many slices as there are rows, and starts anywhere.
+    row_vectors, slice_vectors = -(-geometry.rows // LANES), geometry.rows / LANES + 0.5
+    grid = Grid(tuple(max(round(count * scale), 8) for count in (110, 512, 512)), (1, 1, 1))
+    with closing(open_backend(choose_device("cpu", 1), geometry, Domain(grid))) as backend:
+        images = backend.images
+        out, x, e, g, diagonal, kappa, mean = volumes = [images.zeros() for _ in range(7)]
+        for volume in volumes:
+            images.upload(np.broadcast_to(np.float32(1), grid.shape), volume)
+        terms = out, x, e, g, diagonal, kappa, Penalty("fair", 1, 1, grid.voxel_size), (0, np.inf)
+        update = best_of(
+            3, lambda: images.lalm_update(*terms, rho=0.1, relaxed=True, mean=mean, mean_share=0.5)
+        )
+        split = best_of(3, lambda: images.split_update(out, e, g, kappa, rho=0.1, relaxation=1.9))
+        bandwidth = 3 * out.nbytes / best_of(3, lambda: np.add(x, e, out=x))
+    return {
+        "peak_vector_operations_per_ns": peak / 1e9,
+        "numpy_add_gb_per_s": bandwidth / 1e9,
+        "forward_share_of_arithmetic": visits * row_vectors * _FORWARD / forward / peak,
+        "back_share_of_arithmetic": visits * slice_vectors * _BACK / back / peak,
+        "update_share_of_arithmetic": grid.size / LANES * _UPDATE / update / peak,
+        "update_share_of_bandwidth": 9 * 4 * grid.size / update / bandwidth,
+        "split_share_of_bandwidth": 5 * 4 * grid.size / split / bandwidth,
+        "update_ns_per_voxel": 1e9 * update / grid.size,
+    }
