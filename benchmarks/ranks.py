@@ -16,7 +16,7 @@ from .commands import find_mpiexec, measured
 from .memory import write_simulated
 from .workloads import PHANTOM, clinical
 
-_TURNS, _FEED, _PASSES = 24, 20, 3
+_TURNS, _FEED, _PASSES = 24, 40, 4
 _TRUNK = (replace(PHANTOM[0], semi_axes=(170, 120, _TURNS * _FEED), kind="cylinder"), *PHANTOM[1:])
 
 
@@ -40,11 +40,11 @@ def run(scale: float, device: str, out: Path, counts: tuple[int, ...] = (2, 4)) 
     """A process's arrays are its peak memory less that of the same command on a tiny scan."""
     if not (find_mpiexec() and find_spec("mpi4py")):
         return {"skipped": "needs mpi4py and mpiexec"}
-    geometry = clinical("curved", 32, 1, _TURNS, _FEED * 2, 492, scale / 2).geometry
+    geometry = clinical("curved", 32, 1, _TURNS, _FEED, 492, 0.35 * scale).geometry
     with tempfile.TemporaryDirectory(dir=out) as folder:
         scan, tiny = Path(folder) / "long.h5", Path(folder) / "tiny.h5"
         write_simulated(scan, geometry, _TRUNK)
-        write_simulated(tiny, clinical("curved", 64, 1, 3, _FEED * 2, 492, 1 / 16).geometry, _TRUNK)
+        write_simulated(tiny, clinical("curved", 64, 1, 3, _FEED, 492, 1 / 16).geometry, _TRUNK)
         runs = {}
         for ranks in (1, *counts):
             if ranks <= counts[0]:  # MPI's library takes memory too.

@@ -1,4 +1,4 @@
-"""From a scan to the rays that a plan uses: cropped, mended, binned, resampled and blurred, with few copies."""
+"""The rays that a plan uses: cropped, mended, binned, resampled and blurred, with few copies."""
 
 from dataclasses import replace
 

@@ -4,8 +4,9 @@ import os
 import pickle
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import chain
 from time import monotonic, sleep
 from typing import Any, NoReturn
 
@@ -14,10 +15,11 @@ import numpy as np
 from ..errors import InputError
 from ..team import ALONE, Team, Value
 
-_ARRAYS, _PIECES, _FAILURE = range(3)
+_READY, _ARRAYS, _FAILURE = range(3)
 _SPIN_SECONDS, _NAP_SECONDS = 2e-4, 1e-3
 _ELECTION_SECONDS = 0.3
 _LAUNCHED_AS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_let_others_run = getattr(os, "sched_yield", lambda: None)
 
 
 def _library() -> Any:
@@ -33,12 +35,8 @@ def _library() -> Any:
     return MPI
 
 
-def _wait_until(done: Callable[[], bool]) -> None:
-    """MPI's own wait would keep a core busy, and signals from their handlers."""
-    started = monotonic()
-    while not done():
-        if (waited := monotonic() - started) > _SPIN_SECONDS:
-            sleep(min(waited / 20, _NAP_SECONDS))
+def _packed(value: Any) -> np.ndarray:
+    return np.frombuffer(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), np.uint8)
 
 
 class MpiTeam(Team):
@@ -54,48 +52,65 @@ class MpiTeam(Team):
                 "the MPI library that mpi4py uses, or give srun that library's --mpi."
             )
 
-    def _wait(self, *requests: Any) -> None:
-        _wait_until(lambda: self._mpi.Request.Testall(requests))
+    def _meet(self, *requests: Any) -> None:
+        """Wait for ranks that may be long in coming. MPI's own wait would keep a core busy, and signals
+        from their handlers."""
+        started = monotonic()
+        while not self._mpi.Request.Testall(requests):
+            if (waited := monotonic() - started) > _SPIN_SECONDS:
+                sleep(min(waited / 20, _NAP_SECONDS))
+
+    def _move(self, *requests: Any) -> None:
+        """Wait for data from ranks that have come. It moves only while both sides ask, so neither naps."""
+        while not self._mpi.Request.Testall(requests):
+            _let_others_run()
 
     def gather(self, value: Value) -> list[Value]:
-        own, sizes = np.frombuffer(pickle.dumps(value, -1), np.uint8), np.empty(self.size, np.int64)
+        own, sizes = _packed(value), np.empty(self.size, np.int64)
         size = np.array([own.size], np.int64)
-        self._wait(self._world.Iallgather(size, sizes))
+        self._meet(self._world.Iallgather(size, sizes))
         everything = np.empty(sizes.sum(), np.uint8)
-        self._wait(self._world.Iallgatherv(own, (everything, sizes)))
+        self._move(self._world.Iallgatherv(own, (everything, sizes)))
         return [pickle.loads(part.data) for part in np.split(everything, np.cumsum(sizes)[:-1])]
 
     def total(self, part: np.ndarray) -> np.ndarray:
-        # Allreduce may add in another order on each rank.
         own = np.array(part, order="C")
         out = np.empty_like(own)
-        self._wait(self._world.Ireduce(own, out))
-        self._wait(self._world.Ibcast(out))
+        self._meet(self._world.Ibarrier())
+        # Allreduce may add in another order on each rank.
+        self._move(self._world.Ireduce(own, out))
+        self._move(self._world.Ibcast(out))
         return out
 
     def collect(self, pieces: Iterable[Value]) -> Iterator[Value]:
         if not self.leads:
-            for piece in pieces:
-                self._wait(self._world.issend([piece], 0, _PIECES))
-            self._wait(self._world.issend([], 0, _PIECES))
+            for parcel in chain(map(_packed, pieces), [np.empty(0, np.uint8)]):
+                self.exchange({0: np.array([parcel.size], np.int64)}, {}, "results")
+                self.exchange({0: parcel}, {}, "results")
             return
         yield from pieces
         for rank in range(1, self.size):
-            while parcel := self._receive(rank):
-                yield parcel[0]
+            while (parcel := self._receive(rank)).size:
+                yield pickle.loads(parcel.data)
 
-    def _receive(self, rank: int) -> Any:
-        _wait_until(lambda: self._world.iprobe(rank, _PIECES))
-        return self._world.recv(source=rank, tag=_PIECES)
+    def _receive(self, rank: int) -> np.ndarray:
+        self.exchange({}, {rank: (size := np.empty(1, np.int64))})
+        self.exchange({}, {rank: (parcel := np.empty(size[0], np.uint8))})
+        return parcel
 
     def exchange(
         self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray], kind: str = "scan"
     ) -> None:
-        self.sent_bytes[kind] += sum(array.nbytes for rank, array in outgoing.items() if rank != self.rank)
-        outgoing = {rank: np.ascontiguousarray(array) for rank, array in outgoing.items()}
-        self._wait(
-            *(self._world.Irecv(array, rank, _ARRAYS) for rank, array in incoming.items()),
-            *(self._world.Isend(array, rank, _ARRAYS) for rank, array in outgoing.items()),
+        world, nothing = self._world, np.empty(0, np.uint8)
+        if self.rank in incoming:
+            incoming[self.rank][...] = outgoing[self.rank]
+        partners = (outgoing.keys() | incoming.keys()) - {self.rank}
+        sending = {rank: np.ascontiguousarray(outgoing[rank]) for rank in partners & outgoing.keys()}
+        self.sent_bytes[kind] += sum(array.nbytes for array in sending.values())
+        self._meet(*(call(nothing, rank, _READY) for rank in partners for call in (world.Irecv, world.Isend)))
+        self._move(
+            *(world.Irecv(incoming[rank], rank, _ARRAYS) for rank in partners & incoming.keys()),
+            *(world.Isend(array, rank, _ARRAYS) for rank, array in sending.items()),
         )
 
     def fail(self, message: str, status: int) -> NoReturn:

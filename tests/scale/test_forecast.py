@@ -59,7 +59,7 @@ def test_info_and_python_give_the_same_forecast(scans, scan_files, capsys):
 
 
 def test_a_job_too_large_is_refused_with_flags_that_fit(scan_files, tmp_path, capsys, room):
-    room(1_200_000_000)
+    room(2_000_000_000)
     line = ["reconstruct", scan_files["axial"], "-o", tmp_path / "out.h5", *ONE_THREAD, *FINE]
     assert status_of(*line) == 2
     first, *ways = capsys.readouterr().err.splitlines()

@@ -50,7 +50,11 @@ CASES = {
     "no-margin": ("helical", {"margin": False, "shape": (9, 32, 32)}, (3,)),
     "fbp-axial": ("axial", {"algorithm": "fbp", "smoothing": 1.0}, (4,)),
     "fbp-helical": ("downward", {"algorithm": "fbp"}, (4,)),
-    "restarts": ("axial", {"schedule": "paper", "subsets": 1, "iterations": 40, "strength": 200.0}, (3,)),
+    "restarts": (
+        "axial",
+        {"schedule": "paper", "subsets": 1, "iterations": 30, "voxel_size": (5.6,) * 3},
+        (3,),
+    ),
     "fista": ("axial", {"algorithm": "fista", "subsets": 1, "record_cost": True}, (3,)),
     "rnes": ("axial", {"algorithm": "os-rnes05", "record_cost": True}, (2,)),
     "secant": ("axial", {"barzilai_borwein": True, "inner_steps": 2}, (2,)),
