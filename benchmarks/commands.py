@@ -50,11 +50,12 @@ def _run_and_report(folder: Path, arguments: list[str]) -> None:
     from oslalm_gpu.run import Run
 
     team, advance = open_team("--mpi" in arguments), Run.advance
-    sent, last_pass = getattr(team, "sent_bytes", Counter()), {}
+    sent: Counter[str] = getattr(team, "sent_bytes", Counter())
+    busiest_pass: Counter[str] = Counter()
 
     def counting(*given: Any) -> Any:
         before, record = sent.copy(), advance(*given)
-        last_pass.update(sent - before)
+        busiest_pass.update((sent - before) - busiest_pass)
         return record
 
     try:
@@ -63,7 +64,7 @@ def _run_and_report(folder: Path, arguments: list[str]) -> None:
     except SystemExit as end:
         if end.code:
             raise
-    report = {"peak_bytes": _peak_bytes(), "sent_bytes_a_pass": last_pass}
+    report = {"peak_bytes": _peak_bytes(), "sent_bytes_a_pass": busiest_pass}
     (folder / f"{team.rank:05}.json").write_text(json.dumps(report))
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import oslalm_gpu as ol
 from oslalm_gpu.cli.reconstruct import reconstruct_file
 from oslalm_gpu.distributed.mpi import MpiTeam
 from oslalm_gpu.errors import RunError
@@ -29,6 +30,15 @@ def run_job(job, team):
         reconstruct_file(Path(job["scan"]), Path(job["output"]), values, team)
 
 
+def from_python(path, output):
+    scan, settings = ol.read_scan(path), {"device": "cpu", "iterations": 5, "subsets": 3, "mpi": True}
+    assert ol.reconstruct(scan, dry_run=True, **settings)["memory"]["ranks"] == MPI.COMM_WORLD.size
+    result = ol.reconstruct(scan, **settings)
+    assert (result.volume is None) == (MPI.COMM_WORLD.rank > 0)
+    if result.volume is not None:
+        ol.write_volume(output, result)
+
+
 if __name__ == "__main__":
     world, everyone = MPI.COMM_WORLD, MpiTeam()
     groups = {size: world.Split(int(world.rank >= size)) for size in range(2, world.size + 1)}
@@ -37,3 +47,4 @@ if __name__ == "__main__":
         if world.rank < job["ranks"]:
             run_job(job, teams[job["ranks"]])
         everyone.gather(None)
+    from_python(Path(sys.argv[2]), Path(sys.argv[1]).with_name("python.h5"))

@@ -250,6 +250,7 @@ def version_1_job():
         "beta": 0.5,
         "delta": 1e-3,
         "margin": False,
+        "match_resolution": False,
     }
     return scan, settings | vars(ol.Grid((2, 6, 6), (1, 1, 1))) | {
         "device": "cpu",

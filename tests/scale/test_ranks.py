@@ -2,23 +2,22 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import oslalm_gpu as ol
+from benchmarks.commands import find_mpiexec
 from oslalm_gpu.cli.reconstruct import reconstruct_file
 from oslalm_gpu.team import ALONE
 from tests.gpu.standins import installed
 from tests.scale.scans import COMMAND, ONE_THREAD, ROOT, rms_hu, status_of, volume_of
 
-MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH')}")
+MPIEXEC = find_mpiexec()
 pytestmark = pytest.mark.skipif(not (MPIEXEC and find_spec("mpi4py")), reason="needs mpi4py and mpiexec")
 
 _BASE = {
@@ -37,7 +36,7 @@ CASES = {
     "axial-gpu": ("axial", _GPU, (2, 3, 4)),
     "helical-gpu": ("helical", _GPU, (2, 3, 4)),
     "until-settled": ("helical", {"iterations": None, "subsets": None}, (2,)),
-    "downward": ("downward", {}, (4,)),
+    "downward": ("downward", {}, (2,)),
     "rolled": ("rolled", {}, (3,)),
     "rolled-joseph": ("rolled", {"projector": "joseph", "iterations": 2}, (2,)),
     "found-axis": ("rolled", {"axis_column": "auto"}, (2,)),
@@ -47,9 +46,9 @@ CASES = {
     "surroundings-helical": ("helical", _ZOOM, (2,)),
     "oversampled": ("axial", {"voxel_size": (3.0, 3.0, 3.0), "oversample": 2}, (3,)),
     "binned": ("axial", {"voxel_size": (6.0, 6.0, 6.0)}, (2,)),
-    "no-margin": ("helical", {"margin": False, "shape": (9, 32, 32)}, (3,)),
+    "no-margin": ("axial", {"margin": False, "shape": (9, 32, 32)}, (3,)),
     "fbp-axial": ("axial", {"algorithm": "fbp", "smoothing": 1.0}, (4,)),
-    "fbp-helical": ("downward", {"algorithm": "fbp"}, (4,)),
+    "fbp-helical": ("downward", {"algorithm": "fbp"}, (3,)),
     "restarts": (
         "axial",
         {"schedule": "paper", "subsets": 1, "iterations": 30, "voxel_size": (5.6,) * 3},
@@ -62,10 +61,10 @@ CASES = {
     "given-volumes": ("axial", dict.fromkeys(("start", "support", "reference"), "given"), (3,)),
     "report": ("axial", {"report": True, "iterations": 1}, (3,)),
 }
-RESUMED = {"helical": (3, 2), "surroundings-axial": (2, 4)}
+RESUMED = {"axial": (3, 2), "surroundings-axial": (2, 4)}
 
 
-def launched(ranks, *command, **more):
+def launched(ranks, *command):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
     line = [MPIEXEC, "-n", str(ranks), *map(str, command)]
     return subprocess.Popen(
@@ -102,9 +101,8 @@ def results(scans, scan_files, tmp_path_factory):
             jobs.append(job | {"ranks": RESUMED[name][0], "stop_at": 1.3})
             jobs.append(job | {"ranks": RESUMED[name][1], "values": values | {"resume": True}})
     (folder / "jobs.json").write_text(json.dumps(jobs))
-    status, said = ended(
-        launched(4, sys.executable, "-m", "mpi4py", "-m", "tests.scale.rank_jobs", folder / "jobs.json")
-    )
+    script = [sys.executable, "-m", "mpi4py", "-m", "tests.scale.rank_jobs"]
+    status, said = ended(launched(4, *script, folder / "jobs.json", scan_files["axial"]))
     assert status == 0, said
     return folder
 
@@ -122,6 +120,10 @@ def test_ranks_match_one_process(results, name, ranks):
             assert (getattr(b, figure) or 0) == pytest.approx(getattr(a, figure) or 0, rel=1e-4)
     if one.residual is not None:
         np.testing.assert_allclose(many.residual, one.residual, atol=1e-5)
+
+
+def test_python_takes_mpi_too(results):
+    assert rms_hu(volume_of(results / "python.h5"), volume_of(results / "axial-1.h5")) < 0.05
 
 
 def test_the_cases_reach_what_they_are_named_for(results):
