@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import oslalm_gpu as ol
+from oslalm_gpu.geometry import Orbit
 from oslalm_gpu.simulate.scanning import Dose, Scanner, add_noise, refined_volume, simulate
 
 from .ct_volumes import CtVolume
@@ -69,12 +70,17 @@ def _problems(
             ol.Projector(geometry, grid, device).forward(fine), geometry, Dose(**tables["noise"])
         )
 
+    def on_papers_grid(scan: ol.Scan) -> tuple[ol.Scan, dict[str, Any]]:
+        """Its voxels are as high as a row and 1.67 times as wide as a column."""
+        height, width = Orbit.of(scan.geometry).pixel_at_axis
+        return scan, {"voxel_size": (height, 1.673 * width, 1.673 * width), "device": device}
+
     for name in SCANS:
         yield name, lambda name=name: (simulate(SCANS[name].tables(scale)), settings(name))
     for volume in map(CtVolume.named, volumes):
         yield f"abdomen-{volume.name}", lambda volume=volume: (from_volume(volume), settings("abdomen"))
     for path in scans:
-        yield path.stem, lambda path=path: (ol.read_scan(path), {"device": device})
+        yield path.stem, lambda path=path: on_papers_grid(ol.read_scan(path))
 
 
 def follow(problem: Problem, reference: Reference, trial: dict[str, Any]) -> tuple[dict[str, Any], Any]:

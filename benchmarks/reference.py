@@ -14,7 +14,7 @@ from oslalm_gpu.arrays import Float32, Mask
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.settings import Settings
 
-_PASSES = 56
+_PASSES = 40
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def _converge(problem: Problem) -> tuple[Float32, Float32]:
         if record.iteration == 3 * _PASSES // 4:
             kept.append(volume())
 
-    settings = problem.settings | {"subsets": subsets, "relaxation": 1.8, "iterations": _PASSES}
+    settings = problem.settings | {"subsets": subsets, "relaxation": 1.7, "iterations": _PASSES}
     return ol.reconstruct(problem.scan, callback=keep, **settings).volume, kept[0]
 
 

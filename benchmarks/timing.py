@@ -41,7 +41,7 @@ def pair_seconds(
 def timed_run(
     scan: ol.Scan, enough: Callable[[Any], bool] | None = None, **settings: Any
 ) -> tuple[ol.Result, float]:
-    """A reconstruction that ends early if a pass's record is ``enough``, and the seconds before its first pass."""
+    """A run that ends early if a pass's record is ``enough``, and the seconds before its first pass."""
     before: list[float] = []
     started = perf_counter()
 

@@ -119,9 +119,10 @@ class Run:
         settings = self.plan.settings
         remedies = [f"lower subsets from {self.solver.subsets}"] * (self.solver.subsets > 1)
         remedies += ["lower relaxation"] * bool(settings.relaxation) + ["raise rho"] * bool(settings.rho)
+        remedy = ", or ".join(remedies) or "leave the solver at its defaults"
         raise InputError(
-            f"{settings.algorithm} diverges with these settings: pass {len(changes) + 1} changed the image by "
-            f"{change:.3g} HU. To make it stable, {', or '.join(remedies or ['leave the solver at its defaults'])}."
+            f"{settings.algorithm} diverges with these settings: pass {len(changes) + 1} changed the image "
+            f"by {change:.3g} HU. To make it stable, {remedy}."
         )
 
     def _report_stop(self) -> None:
@@ -131,6 +132,7 @@ class Run:
             note(f"The image has settled after {len(self.history)} passes.")
         else:
             warn(
-                f"The image still changes by {self.history[-1].change_hu:.2g} HU a pass after {len(self.history)} passes. "
-                "Raise the strength, lower the subsets, or ask for more iterations."
+                f"The image has not settled after {len(self.history)} passes, and still changes by "
+                f"{max(record.change_hu for record in self.history[-2:]):.2g} HU a pass. "
+                "Raise the strength, or ask for more iterations."
             )

@@ -18,13 +18,13 @@ def extended(values: Float32, before: int, after: int, offsets: Float64 | None =
     if not before and not after:
         return values
     out = np.pad(values, ((0, 0), (0, 0), (before, after)))
-    if offsets is None:
+    if offsets is None or values.shape[2] < 3:
         return out
     peak = np.maximum(values.max(axis=2, keepdims=True), np.float32(1e-20))
     for count, side, t in ((before, out[..., ::-1], offsets[::-1]), (after, out, offsets)):
-        if count and abs(t[-1]) > abs(t[-count - 1]) > 0:
+        if count and abs(t[-1]) > abs(t[-count - 2]) > 0:
             edge = np.maximum(side[..., -count - 3 : -count].mean(axis=2, keepdims=True), 0)
-            growth = ((t[-count:] / t[-count - 1]) ** 2 - 1).astype(np.float32)
+            growth = ((t[-count:] / t[-count - 2]) ** 2 - 1).astype(np.float32)
             share = np.maximum(edge / peak, np.float32(1e-6)) ** 2
             side[..., -count:] = edge * np.sqrt(
                 np.maximum(1 - growth * np.maximum(1 / share - 1, 1 / growth[-1]), 0)

@@ -138,8 +138,8 @@ class _Rebinning:
 
 
 def add_helical(
-    views: UprightViews, rays: Rays, grid: Grid, out: Volume, workers: Workers, radius: float, truncated: bool,
-    smoothing: float,
+    views: UprightViews, rays: Rays, grid: Grid, out: Volume, workers: Workers, radius: float,
+    truncated: bool, smoothing: float,
 ) -> None:  # fmt: skip
     rebinning = _Rebinning(views, radius)
     groups, offsets, rows = rebinning.directions(), rebinning.offsets, views.geometry.rows

@@ -253,7 +253,7 @@ class Geometry:
         """The geometry after merging blocks of pixels. Pixels left over at the far edges are dropped."""
         if not (1 <= rows <= self.rows and 1 <= columns <= self.columns):
             raise InputError(
-                f"cannot bin {self.rows} × {self.columns} pixels by {rows} × {columns}; use a factor that fits."
+                f"cannot bin {self.rows} × {self.columns} pixels by {rows} × {columns}; use a smaller factor."
             )
         counts = self.rows // rows, self.columns // columns
         return self.window((rows - 1) / 2, (columns - 1) / 2, *counts, rows, columns)

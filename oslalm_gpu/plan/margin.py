@@ -14,9 +14,10 @@ from ..backends.interface import Domain
 from ..geometry import Geometry, Grid, Orbit
 from .region import crossed_z, reach_of
 
-_RIM = 8
+_RIM = 14
+_PIXELS_A_VOXEL = 1.5  # Binning keeps at least so many, or it would alias what the blur should remove.
 _WORTH_A_COARSE_STAGE = 1.5
-_COARSE_COLUMNS_ACROSS = 160
+_COARSE_COLUMNS_ACROSS = 112
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,12 @@ class Surroundings:
 def match_sampling(
     geometry: Geometry, orbit: Orbit, grid: Grid
 ) -> tuple[tuple[int, int], tuple[float, float]]:
-    """How to bin (row, column) to pixels just finer than the voxels, and the variances of ``matching``."""
+    """How to bin (row, column) to pixels somewhat finer than the voxels, and the variances of ``matching``."""
     ratio = np.array([grid.voxel_size[0], np.sqrt(np.prod(grid.voxel_size[1:]))]) / orbit.pixel_at_axis
     finest = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / orbit.pixel_at_axis
-    binning = np.clip(finest + 1e-6, 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)).astype(
-        int
-    )
+    binning = np.clip(
+        finest / _PIXELS_A_VOXEL + 1e-6, 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)
+    ).astype(int)
     widths = np.minimum(ratio, geometry.shape[1:]) / binning
     return (int(binning[0]), int(binning[1])), (float(widths[0] ** 2 / 6), float(widths[1] ** 2 / 6))
 
@@ -85,7 +86,9 @@ def add_margin(geometry: Geometry, grid: Grid, radius: float) -> tuple[Domain, R
     near_after += -(grid.shape + near_before + near_after) % coarser
     near, region = _with_margin(geometry, grid, near_before, near_after, radius)
     columns = _within(near, radius)
-    if np.pi * radius**2 / np.prod(grid.voxel_size[1:]) < _WORTH_A_COARSE_STAGE * columns.sum():
+    # The coarse stage has columns of its own to solve, so it cannot pay on a small field.
+    worth = _WORTH_A_COARSE_STAGE * (columns.sum() + np.pi / 4 * _COARSE_COLUMNS_ACROSS**2)
+    if np.pi * radius**2 / np.prod(grid.voxel_size[1:]) < worth:
         whole, region = _with_margin(geometry, grid, before, after, radius)
         return Domain(whole, _within(whole, radius)), region, None
     inner = Grid(tuple(near.shape // coarser), tuple(near.voxel_size * coarser), near.center)

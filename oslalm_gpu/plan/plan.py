@@ -21,7 +21,7 @@ from .strength import choose_penalty
 from .subsets import fast_subsets, paper_subsets
 from .survey import Survey, survey_scan
 
-_COARSE_PASSES = 11
+_COARSE_PASSES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +184,7 @@ def _check_coverage(orbit: Orbit, grid: Grid, survey: Survey, settings: Settings
     needed = np.pi + 2 * np.arcsin(min(radius / orbit.source_to_axis, 1))
     if orbit.arc_rad < needed - max(orbit.step_rad, np.radians(1)):
         warn(
-            f"The scan covers {np.degrees(orbit.arc_rad):.0f}°, and this grid needs {np.degrees(needed):.0f}°. "
+            f"The scan covers {np.degrees(orbit.arc_rad):.0f}°; this grid needs {np.degrees(needed):.0f}°. "
             "Some edges are not measured: expect streaks and shading, the more so with fbp."
         )
     low, high = well_sampled_z(orbit, radius)
@@ -193,6 +193,6 @@ def _check_coverage(orbit: Orbit, grid: Grid, survey: Survey, settings: Settings
         warn(f"Only z from {low:.4g} to {high:.4g} mm is fully sampled. Trust the slices beyond it less.")
     if survey.truncated:
         warn(
-            f"The object is wider than the scanned field, whose radius is {orbit.field_radius:.4g} mm. What lies "
-            "outside it is estimated, and the values inside may have a small offset."
+            f"The object is wider than the scanned field, whose radius is {orbit.field_radius:.4g} mm. "
+            "What lies outside it is estimated, and the values inside may have a small offset."
         )

@@ -12,7 +12,7 @@ _MOST_VOXELS = 1 << 40
 
 
 def well_sampled_z(orbit: Orbit, radius: float) -> tuple[float, float]:
-    """The heights at which a disc of this radius is seen by every view of a circle, or by enough of a helix."""
+    """The heights at which a disc of this radius is seen by all of a circle, or by enough of a helix."""
     distances = orbit.source_to_axis + np.array([-1, 1]) * min(radius, 0.9 * orbit.source_to_axis)
     below, above = (orbit.cone_slopes[0] * distances).max(), (orbit.cone_slopes[1] * distances).min()
     if below >= above:  # The detector lies to one side of the source's plane.
@@ -82,7 +82,7 @@ def needed_rays(geometry: Geometry, orbit: Orbit, grid: Grid) -> tuple[slice, sl
     ):
         raise InputError(
             f"no ray meets the grid, which is centred at (z, y, x) = {grid.center}. The scan covers z from "
-            f"{low.min():.4g} to {high.max():.4g} mm, within {field:.4g} mm of the axis: move the centre there."
+            f"{low.min():.4g} to {high.max():.4g} mm, within {field:.4g} mm of the axis: centre it there."
         )
     spare = _SPARE_SLICES * max(grid.voxel_size[0], orbit.pixel_at_axis[0])
     bottom, top = grid.bounds[0] + (-spare, spare)

@@ -36,7 +36,7 @@ def bit_reversal_order(count: int) -> list[int]:
 def subset_views(views: int, count: int, focal_spots: int = 1) -> list[Indices]:
     """Subset m holds the views m, m + M, …; the list is in bit-reversal order.
 
-    Where that would give a subset only some of a flying focal spot's positions, neighbours swap views in turn.
+    Where that would give a subset only some of a flying focal spot's positions, neighbours swap views.
     """
     number, shared = np.arange(views), math.gcd(count, focal_spots)
     turn = number // count // (focal_spots // shared)

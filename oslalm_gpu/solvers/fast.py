@@ -10,7 +10,7 @@ from ..plan.subsets import fast_subsets
 from .base import sum_of_later_changes
 from .lalm import Lalm, continuation
 
-_RELAXATION = 1.999
+_RELAXATION = 1.85  # Nearer to 2 is hardly faster, and amplifies rounding errors at edges.
 _FIRST_CYCLES, _LATER_CYCLE = (3, 3), 5
 _LEAST_DAMPING = 0.04
 _FEWER, _MORE_DAMPING = 0.75, 2.5

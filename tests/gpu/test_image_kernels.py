@@ -8,7 +8,7 @@ import pytest
 
 from oslalm_gpu import Grid
 from oslalm_gpu.penalty import DIRECTIONS, POTENTIALS, Penalty
-from tests.gpu import reference
+from tests import float64 as reference
 from tests.gpu.cases import assert_close, noise, opened, orbit, volume_of
 
 VOXEL = (2.0, 1.1, 0.9)

@@ -26,7 +26,7 @@ from tests.gpu.cases import (
     noise,
     orbit,
 )
-from tests.gpu.reference import joseph_matrix
+from tests.float64 import joseph_matrix
 
 REFERENCE_FILES = (
     "flat_axial",

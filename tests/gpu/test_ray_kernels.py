@@ -8,7 +8,7 @@ from oslalm_gpu.backends.cuda import memory
 from oslalm_gpu.backends.cuda.device import free_bytes
 from oslalm_gpu.backends.interface import Domain, WedgeViews
 from oslalm_gpu.messages import Transcript, listening
-from tests.gpu import reference
+from tests import float64 as reference
 from tests.gpu.cases import DETECTORS, GRID, assert_close, noise, opened, orbit, volume_of
 
 VIEWS = np.array([0, 3, 4, 9, 16])

@@ -69,7 +69,7 @@ def _place_rows(floats: Any, ints: Any, k: int, rows: int) -> None:
 
 @inline
 def _sample(data: Any, at: int, stride: int, floats: Any, ints: Any, c: int, row: Any, near: bool) -> Any:
-    """Interpolate at rows that lie on the detector. If they are ``near`` each other, one window holds them."""
+    """Interpolate at rows on the detector. If they are ``near`` each other, one window holds them."""
     pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride
     index, right = to_indices(row), load_spread(floats, LEFT + c)
     fraction, left = row - to_floats(index), 1.0 - right
