@@ -31,7 +31,7 @@ SOLVERS = {
     "nes": {"algorithm": "os-nes05"},
     "rnes": {"algorithm": "os-rnes05"},
     "fista": {"algorithm": "fista", "subsets": 1},
-    "surroundings": {"shape": (4, 6, 6), "voxel_size": (1.4, 0.8, 0.8)},
+    "surroundings": {"shape": (4, 6, 6), "voxel_size": (1.4, 0.25, 0.25)},
 }
 
 

@@ -123,7 +123,7 @@ def test_a_control_group_bounds_the_memory(tmp_path, files):
 
 
 @pytest.mark.parametrize(
-    "grid", [{}, {"shape": (4, 6, 6), "voxel_size": (1.4, 0.8, 0.8)}], ids=["all", "part"]
+    "grid", [{}, {"shape": (4, 6, 6), "voxel_size": (1.4, 0.25, 0.25)}], ids=["all", "part"]
 )
 @pytest.mark.parametrize("kind", ["rolled", "spoiled-axial"])
 def test_working_in_place_gives_the_same_bits_and_spares_a_callers_scan(scan_files, kind, grid):
@@ -134,5 +134,6 @@ def test_working_in_place_gives_the_same_bits_and_spares_a_callers_scan(scan_fil
     volume = ol.reconstruct(scan, **settings).volume
     assert (scan.line_integrals == values).all() and (scan.weights == weights).all()
     plan = make_plan(scan, Settings(**settings))
+    assert bool(plan.coarse) == bool(grid)
     assert (carry_out(HeldScan(scan, expendable=True), plan, Transcript()).volume == volume).all()
     assert (scan.line_integrals != values).any()

@@ -13,6 +13,8 @@ import pytest
 import oslalm_gpu as ol
 from benchmarks.commands import find_mpiexec
 from oslalm_gpu.cli.reconstruct import reconstruct_file
+from oslalm_gpu.plan.plan import make_plan
+from oslalm_gpu.settings import Settings
 from oslalm_gpu.team import ALONE
 from tests.gpu.standins import installed
 from tests.scale.scans import COMMAND, ONE_THREAD, ROOT, rms_hu, status_of, volume_of
@@ -29,7 +31,7 @@ _BASE = {
     "check_geometry": False,
 }
 _GPU = {"device": "cuda", "iterations": 2, "subsets": 2, "bin": (1, 2)}
-_ZOOM = {"shape": (12, 6, 6), "voxel_size": (1.4, 0.8, 0.8), "center": (1.0, 3.0, -2.0)}
+_ZOOM = {"shape": (12, 6, 6), "voxel_size": (1.4, 0.25, 0.25), "center": (1.0, 3.0, -2.0)}
 CASES = {
     "axial": ("axial", {}, (2, 3, 4)),
     "helical": ("helical", {}, (2, 3, 4)),
@@ -126,7 +128,7 @@ def test_python_takes_mpi_too(results):
     assert rms_hu(volume_of(results / "python.h5"), volume_of(results / "axial-1.h5")) < 0.05
 
 
-def test_the_cases_reach_what_they_are_named_for(results):
+def test_the_cases_reach_what_they_are_named_for(results, scans):
     def alone(name):
         return ol.read_volume(results / f"{name}-1.h5")
 
@@ -134,6 +136,9 @@ def test_the_cases_reach_what_they_are_named_for(results):
     assert all(word in said for word in ("rings", "drift", "blank", "stuck", "stray", "hardening"))
     assert alone("restarts").history[-1].restarts
     assert alone("report").residual.any()
+    assert all(
+        make_plan(scans[kind], Settings(device="cpu", **_ZOOM)).coarse for kind in ("axial", "helical")
+    )
 
 
 @pytest.mark.parametrize("name", RESUMED)
