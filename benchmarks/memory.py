@@ -16,7 +16,7 @@ from oslalm_gpu.simulate.shapes import line_integrals
 from .commands import measured
 from .workloads import PHANTOM, clinical
 
-SIZES = (0.5, 0.9, 1.3)
+SIZES = (0.4, 0.65, 0.9)
 """Times the paper's scanner at half resolution."""
 TOLERANCE = 0.15
 
