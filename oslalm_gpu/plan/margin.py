@@ -31,14 +31,17 @@ class Surroundings:
 def match_sampling(
     geometry: Geometry, orbit: Orbit, grid: Grid
 ) -> tuple[tuple[int, int], tuple[float, float]]:
-    """How to bin (row, column) to pixels somewhat finer than the voxels, and the variances of ``matching``."""
+    """How to bin (row, column) to pixels somewhat finer than the voxels, and ``matching``'s variances."""
     ratio = np.array([grid.voxel_size[0], np.sqrt(np.prod(grid.voxel_size[1:]))]) / orbit.pixel_at_axis
     finest = np.array([grid.voxel_size[0], min(grid.voxel_size[1:])]) / orbit.pixel_at_axis
     binning = np.clip(
         finest / _PIXELS_A_VOXEL + 1e-6, 1, np.maximum([geometry.rows // 8, geometry.columns // 32], 1)
     ).astype(int)
-    widths = np.minimum(ratio, geometry.shape[1:]) / binning
-    return (int(binning[0]), int(binning[1])), (float(widths[0] ** 2 / 6), float(widths[1] ** 2 / 6))
+    # Where a voxel spans several pixels, they also see its sharp corners, which takes a little more blur.
+    variances = (np.minimum(ratio, geometry.shape[1:]) / binning) ** 2 * np.interp(
+        ratio, (2, 3), (1 / 6, 1 / 4)
+    )
+    return (int(binning[0]), int(binning[1])), (float(variances[0]), float(variances[1]))
 
 
 def _within(grid: Grid, radius: float) -> Mask:

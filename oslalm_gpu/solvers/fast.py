@@ -12,13 +12,13 @@ from .lalm import Lalm, continuation
 
 _RELAXATION = 1.85  # Nearer to 2 is hardly faster, and amplifies rounding errors at edges.
 _FIRST_CYCLES, _LATER_CYCLE = (3, 3), 5
-_LEAST_DAMPING = 0.04
+_LEAST_DAMPING, _LEAST_IF_TRUNCATED = 0.04, 0.025  # What lies outside the field settles slowest.
 _FEWER, _MORE_DAMPING = 0.75, 2.5
 _BIAS = 0.15  # Of the distance from the anchor, about this share remains as the subsets' bias.
 _FIRST_RATIO, _LATER_RATIO = 0.9, 1.1
 _COST_NOISE = 1e-6
 _RIPPLE_HU, _WILD_HU = 0.05, 1e4  # Changes below the one mean nothing; above the other they are never right.
-_AIR_PROFILE, _SOLID_FROM = 0.08, 0.3
+_AIR_PROFILE, _SOLID_FROM = 0.04, 0.3
 
 
 class FastLalm(Lalm):
@@ -51,7 +51,8 @@ class FastLalm(Lalm):
         self.mean, self.anchor, self.slope = (self.images.zeros() for _ in range(3))
         self._copy(self.x, self.mean, self.anchor)
         self._guarded = self.subsets <= fast_subsets(objective.plan.orbit)
-        self.least_rho = min(1 / self.subsets, _LEAST_DAMPING)
+        truncated = objective.plan.survey.truncated
+        self.least_rho = min(1 / self.subsets, _LEAST_IF_TRUNCATED if truncated else _LEAST_DAMPING)
         self.relaxation = self.settings.relaxation or (_RELAXATION if self.subsets > 1 else 1.0)
         count = self.subsets
         while self._guarded and (count := int(_FEWER * count)):

@@ -62,7 +62,7 @@ def test_a_small_grid_inside_a_large_object_has_a_clean_rim_and_ends(geometry, e
     error = run(scan, grid).hu() - (voxelize(OBJECT, grid) / WATER - 1) * 1000
     faces = [np.take(error, end, axis) for axis in range(3) for end in (0, -1)]
     assert max(np.sqrt(np.mean(face**2)) for face in faces) < 5
-    assert np.abs(run(scan, grid, margin=False, iterations=3).hu()).max() > 500
+    assert np.abs(run(scan, grid, margin=False, schedule="paper", iterations=2).hu()).max() > 500
     assert run(scan, grid, dry_run=True)["plan"]["coarse_surroundings"] == coarse
 
 

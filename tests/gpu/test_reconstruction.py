@@ -82,7 +82,7 @@ def test_every_solver_and_potential_matches_the_cpu(gpu, solver):
 
 
 def test_a_small_region_with_its_surroundings_matches_the_cpu(gpu):
-    check_against_cpu(gpu, scan_of("axial", "curved"), ol.Grid((3, 8, 8), (1, 1, 1), (0, -2, 5)))
+    check_against_cpu(gpu, scan_of("axial", "curved"), ol.Grid((3, 8, 8), (1, 0.3, 0.3), (0, -2, 5)))
 
 
 @pytest.mark.parametrize("solver", [name for name in SOLVERS if name not in ("fbp", *POTENTIALS[1:-1])])
