@@ -50,7 +50,7 @@ def _run_and_report(folder: Path, arguments: list[str]) -> None:
     from oslalm_gpu.run import Run
 
     team, advance = open_team("--mpi" in arguments), Run.advance
-    sent: Counter[str] = getattr(team, "sent_bytes", Counter())
+    sent: Any = getattr(team, "sent_bytes", Counter())
     busiest_pass: Counter[str] = Counter()
 
     def counting(*given: Any) -> Any:

@@ -53,7 +53,7 @@ def measure(scale: float) -> dict[str, float]:
     visits = geometry.views * int(inside.sum())
     # A column's shadow covers on average as many slices as there are rows, and starts anywhere.
     row_vectors, slice_vectors = -(-geometry.rows // LANES), geometry.rows / LANES + 0.5
-    grid = Grid(tuple(max(round(count * scale), 8) for count in (110, 512, 512)), (1, 1, 1))
+    grid = Grid((round(110 * scale) + 1, round(512 * scale), round(512 * scale)), (1, 1, 1))
     with closing(open_backend(choose_device("cpu", 1), geometry, Domain(grid))) as backend:
         images = backend.images
         out, x, e, g, diagonal, kappa, mean = volumes = [images.zeros() for _ in range(7)]

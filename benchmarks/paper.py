@@ -85,7 +85,8 @@ def _problems(
 
 def follow(problem: Problem, reference: Reference, trial: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     """A trial's distances and its last difference image. One that diverges keeps what it had reached."""
-    records, planes = [], []
+    records: list[Any] = []
+    planes: list[Any] = []
 
     def keep(record: Any, volume: Any) -> None:
         records.append(record)

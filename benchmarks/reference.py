@@ -55,7 +55,11 @@ def _converge(problem: Problem) -> tuple[Float32, Float32]:
         if record.iteration == 3 * _PASSES // 4:
             kept.append(volume())
 
-    settings = problem.settings | {"subsets": subsets, "relaxation": 1.7, "iterations": _PASSES}
+    settings: dict[str, Any] = problem.settings | {
+        "subsets": subsets,
+        "relaxation": 1.7,
+        "iterations": _PASSES,
+    }
     return ol.reconstruct(problem.scan, callback=keep, **settings).volume, kept[0]
 
 

@@ -92,7 +92,8 @@ def passes(scale: float, out: Path) -> Figures:
         "A": workloads.axial("curved", scale),
         "H": workloads.helical("curved", scale),
     }.items():
-        scan, settings = _scan(work), {"voxel_size": work.grid.voxel_size, "device": "cpu"}
+        scan = _scan(work)
+        settings: Figures = {"voxel_size": work.grid.voxel_size, "device": "cpu"}
         plan = make_plan(scan, Settings.from_mapping(settings))
         ol.reconstruct(scan[::16], iterations=5, **settings)  # Loads the kernels.
         (one, before), (more, _) = (timed_run(scan, iterations=5, threads=n, **settings) for n in (1, cores))
@@ -112,7 +113,8 @@ def to_one_hu(scale: float, out: Path) -> Figures:
     shoulder = SCANS["shoulder"]
     settings = {"voxel_size": shoulder.grid_settings(scale / 4)["voxel_size"], "device": "cpu"}
     problem = Problem("shoulder", simulate(shoulder.tables(scale / 4)), settings)
-    keywords, figures = settings | reference_for(problem, out).keywords(), {}
+    keywords = settings | reference_for(problem, out).keywords()
+    figures: Figures = {}
     for name, trial in {
         "default": {},
         "paper": {"schedule": "paper"},
@@ -139,7 +141,7 @@ def growth(scale: float, out: Path) -> Figures:
 
     def cost(work: Workload) -> Any:
         scan = _scan(work)
-        settings = {"voxel_size": work.grid.voxel_size, "device": "cpu", "iterations": 2}
+        settings: Figures = {"voxel_size": work.grid.voxel_size, "device": "cpu", "iterations": 2}
         tracemalloc.start()
         seconds = best_of(1, lambda: ol.reconstruct(scan, **settings))
         peak = tracemalloc.get_traced_memory()[1] + 2 * scan.weights.nbytes

@@ -11,7 +11,7 @@ from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, Literal, Self, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Self, Union, cast, get_args, get_origin, get_type_hints
 
 from .errors import InputError, unknown
 
@@ -60,7 +60,7 @@ class Options:
     @classmethod
     def kinds(cls) -> dict[str, Any]:
         """Each option's annotation, by name."""
-        return _type_hints(cls)
+        return _type_hints(cast(Any, cls))
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
@@ -95,7 +95,7 @@ def alternatives(kind: Any) -> tuple[Any, ...]:
 
 
 @cache
-def _type_hints(group: type) -> dict[str, Any]:
+def _type_hints(group: Any) -> dict[str, Any]:
     return get_type_hints(group)
 
 

@@ -23,7 +23,7 @@ def one_slice(geometry: Geometry, settings: Settings) -> Grid:
 
 
 def _try(trials: dict[float, tuple[Scan, Settings]]) -> dict[float, Result]:
-    results = {}
+    results: dict[float, Result] = {}
     for value, (scan, settings) in trials.items():
         progress("Previews", len(results), len(trials))
         with muted():

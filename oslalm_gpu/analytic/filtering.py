@@ -60,8 +60,9 @@ class RampFilter:
                 [np.float32(share) * tall[:, row : row + rows] for row, share in enumerate(self._blur)], 0
             )
         # NumPy transforms several rows at once only if they have their full length already.
-        padded = np.zeros((*values.shape[:2], self._length), np.float32)
+        padded: Any = np.zeros((*values.shape[:2], self._length), np.float32)
         padded[..., :columns] = values
         spectrum = np.fft.rfft(padded, norm="ortho")
         spectrum *= self._response
-        return np.fft.irfft(spectrum, self._length, norm="ortho", out=padded)[..., :columns]
+        np.fft.irfft(spectrum, self._length, norm="ortho", out=padded)
+        return padded[..., :columns]

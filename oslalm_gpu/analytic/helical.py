@@ -59,7 +59,7 @@ class _Rebinning:
         )
         seen = max(int(self.radius * np.sin(np.abs(orbit.fan_rad).max()) / self.step), 1)
         self.padding = max(int(np.ceil(min(radius, 0.95 * self.radius) / self.step)) - seen, 0)
-        self.offsets = self.step * np.arange(-seen - self.padding, seen + self.padding + 1)
+        self.offsets: Any = self.step * np.arange(-seen - self.padding, seen + self.padding + 1)
         fan = np.arcsin(self.step * np.arange(-seen, seen + 1) / self.radius)
         # Beyond an offset detector's short side, the opposite ray stands in.
         self._opposite = ((fan < orbit.fan_rad[0]) | (fan > orbit.fan_rad[1])) & (np.abs(fan) > 0)

@@ -14,7 +14,7 @@ class UprightViews:
     def __init__(self, scan: Scan) -> None:
         self._scan, given = scan, scan.geometry
         radius = given.curvature_radius
-        off_center = radius > 0 and abs(np.median(given.distance) / radius - 1) > 0.01
+        off_center = radius > 0 and abs(float(np.median(given.distance)) / radius - 1) > 0.01
         self._resampled = off_center or not is_upright(given) or bool((given.v[:, 2] < 0).any())
         self.geometry = upright(given, centered=off_center) if self._resampled else given
         self.orbit = Orbit.of(self.geometry)

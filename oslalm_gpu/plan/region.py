@@ -45,7 +45,8 @@ def choose_grid(orbit: Orbit, settings: GridSettings) -> Grid:
         slices -= (slices - round(orbit.collimation / height)) % 2  # Slices then face rows at the axis.
     shape = settings.shape or (
         max(slices, 1),
-        *(max(round(2 * radius / edge), 1) for edge in size[1:]),
+        max(round(2 * radius / size[1]), 1),
+        max(round(2 * radius / size[2]), 1),
     )
     grid = Grid(shape, size, center)
     if grid.size > _MOST_VOXELS:

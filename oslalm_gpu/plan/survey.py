@@ -93,15 +93,15 @@ def _unit_noise(triples: list[Scan], level: float, row_lag: int) -> float:
         y, w = scan.line_integrals, scan.weights
         variance = np.divide(1, w, out=np.full(w.shape, np.inf), where=(w > 0) & (y >= level), dtype=float)
         along = _differences(y, variance, 2, 2)
-        for found, (bend, spread) in zip(
-            kinds, (along, _differences(*along, 1, row_lag), _differences(*along, 0, 1)), strict=True
-        ):
-            found.append((np.abs(bend) / np.sqrt(spread))[np.isfinite(spread)])
-    samples = map(np.concatenate, kinds)
-    return (
-        min((float(np.median(values)) for values in samples if len(values) > 50), default=0.0)
-        / _NORMAL_MEDIAN
-    )
+        mixed = _differences(*along, 1, row_lag), _differences(*along, 0, 1)
+        for found, (bend, spread) in zip(kinds, (along, *mixed), strict=True):
+            found.append(np.stack([np.abs(bend) / np.sqrt(spread), spread])[:, np.isfinite(spread)])
+    medians = []
+    for sizes, spread in map(np.hstack, kinds):
+        if len(sizes) > 50:
+            # In the noisiest quarter the object counts least. Being fewer, they must undercut by a margin.
+            medians += [np.median(sizes), 1.05 * np.median(sizes[spread >= np.percentile(spread, 75)])]
+    return float(min(medians, default=0.0)) / _NORMAL_MEDIAN
 
 
 def _excess_width(y: Float32, w: Float32, unit_noise: float, orbit: Orbit, offsets: Float64) -> float:

@@ -14,6 +14,7 @@ from oslalm_gpu.backends.cuda import memory
 from oslalm_gpu.backends.interface import Device
 from oslalm_gpu.backends.marching import Marching
 from oslalm_gpu.simulate.shapes import Shape, line_integrals, voxelize
+from tests.float64 import joseph_matrix
 from tests.gpu.cases import (
     CPU,
     CUDA,
@@ -26,7 +27,6 @@ from tests.gpu.cases import (
     noise,
     orbit,
 )
-from tests.float64 import joseph_matrix
 
 REFERENCE_FILES = (
     "flat_axial",
