@@ -23,7 +23,7 @@ PHOTONS = 800_000  # A sharp FBP then has the 20 to 25 HU of noise that a routin
 CASES = {"normal dose": (1.0, 1), "tenth of the dose": (0.1, 1), "eighth of the views": (1.0, 8)}
 SMOOTHINGS = (0, 0.3, 0.45, 0.6, 0.8, 1, 1.3, 1.7, 2.2)
 STRENGTHS = (0.25, 0.5, 2, 4)
-_SWEEP_STEPS = 300
+_SWEEP_PASSES = 14  # Over all the views; with fewer views, more passes.
 _HU = 1000 / MU_WATER
 # Places in the performance phantom, as (x, y) in mm.
 _WATER, _FAINT_ROD, _BONE_ROD, _ROD_RADIUS = (-5, 10), (-55, -10), (55, -10), 12
@@ -136,7 +136,7 @@ def compare(subject: Subject, case: str, device: str, peer: bool) -> tuple[dict[
 
     def enough(record: Any, _: Any) -> bool:
         """The sweep needs the error to a percent or two, and not the last HU."""
-        return record.iteration * record.subsets >= _SWEEP_STEPS
+        return record.iteration >= _SWEEP_PASSES * stride
 
     smoothed = {smoothing: made(algorithm="fbp", smoothing=smoothing) for smoothing in SMOOTHINGS}
     best = min(smoothed, key=lambda smoothing: measures(smoothed[smoothing], subject)["rms_hu"])
