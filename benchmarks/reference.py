@@ -14,7 +14,8 @@ from oslalm_gpu.arrays import Float32, Mask
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.settings import Settings
 
-_PASSES = 40
+_LEAST_PASSES, _MOST_PASSES, _STRETCH = 40, 150, 10
+_SETTLED_HU = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,42 +38,42 @@ class Reference:
 def _fingerprint(problem: Problem) -> str:
     plan = make_plan(problem.scan, Settings(**problem.settings))
     facts = repr(
-        (plan.domain.grid, plan.region, plan.penalty, plan.blur, plan.model, _PASSES, ol.__version__)
+        (plan.domain.grid, plan.region, plan.penalty, plan.blur, plan.model, _LEAST_PASSES, ol.__version__)
     )
     return hashlib.sha256(facts.encode() + problem.scan.line_integrals[::7].tobytes()).hexdigest()[:12]
 
 
-def _converge(problem: Problem) -> tuple[Float32, Float32]:
-    """The image after all passes and after three quarters of them.
+def _converge(problem: Problem) -> Reference:
+    """Make passes until ten of them hardly move the body.
 
     It takes fewer subsets than the default and less relaxation, so that it shares neither the default's
     path nor its diagonal. Its exact gradients leave it no bias.
     """
     subsets = max(int(0.8 * make_plan(problem.scan, Settings(**problem.settings)).subsets), 1)
-    kept = []
+    found: list[Reference] = []
 
-    def keep(record: Any, volume: Any) -> None:
-        if record.iteration == 3 * _PASSES // 4:
-            kept.append(volume())
+    def settled(record: Any, image: Any) -> bool:
+        if record.iteration % _STRETCH:
+            return False
+        volume = image()
+        water = problem.scan.mu_water or float(np.percentile(volume, 90))
+        body = np.stack(
+            [ndimage.binary_fill_holes(ndimage.gaussian_filter(s, 1) > 0.4 * water) for s in volume]
+        )
+        drift = 1000 / water * np.sqrt(np.mean((volume - found.pop().volume)[body] ** 2)) if found else np.inf
+        evidence = {"passes": record.iteration, "change_over_last_ten_hu": round(float(drift), 4)}
+        found.append(Reference(volume, body, evidence))
+        return bool(record.iteration >= _LEAST_PASSES and drift < _SETTLED_HU)
 
-    settings: dict[str, Any] = problem.settings | {
-        "subsets": subsets,
-        "relaxation": 1.7,
-        "iterations": _PASSES,
-    }
-    return ol.reconstruct(problem.scan, callback=keep, **settings).volume, kept[0]
+    settings = problem.settings | {"subsets": subsets, "relaxation": 1.7, "iterations": _MOST_PASSES}
+    ol.reconstruct(problem.scan, callback=settled, **settings)
+    return found[0]
 
 
 def reference_for(problem: Problem, folder: Path) -> Reference:
     path = folder / f"reference-{problem.name}-{_fingerprint(problem)}.npz"
     if not path.exists():
-        volume, earlier = _converge(problem)
-        water = problem.scan.mu_water or float(np.percentile(volume, 90))
-        body = np.stack(
-            [ndimage.binary_fill_holes(ndimage.gaussian_filter(s, 1) > 0.4 * water) for s in volume]
-        )
-        drift = 1000 / water * np.sqrt(np.mean((volume - earlier)[body] ** 2))
-        evidence = {"passes": _PASSES, "change_over_last_quarter_hu": round(float(drift), 4)}
-        np.savez(path, volume=volume, body=body, evidence=json.dumps(evidence))
+        made = _converge(problem)
+        np.savez(path, volume=made.volume, body=made.body, evidence=json.dumps(made.evidence))
     with np.load(path) as stored:
         return Reference(stored["volume"], stored["body"], json.loads(str(stored["evidence"])))

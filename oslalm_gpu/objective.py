@@ -9,14 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .arrays import Mask, chunks
-from .backends.interface import Backend, Batch, Box, Volume, Weighing
+from .backends.interface import Backend, Batch, Volume, Weighing
 from .messages import progress
 from .plan.plan import Plan
 from .plan.subsets import subset_views, views_per_voxel
 
 Subset = tuple[Batch, ...]
 _OBJECT_FROM = 0.1  # Of the typical attenuation: above the noise in air, below the lungs.
-_USUAL_PEAK, _MOST_UNEVEN = 1.4, 3.0
 _UNSEEN = 1e-4  # A voxel with less than this share of the usual rays takes the typical certainty.
 
 
@@ -24,7 +23,7 @@ class Objective:
     """Holds the two volumes that stay fixed during a run:
 
     ``kappa``, κ = sqrt(A'w / A'1) over the usable rays, which is 0 outside the support, and
-    ``diagonal``, a separable majoriser D of A'WA that ``majorise`` makes.
+    ``diagonal``, a separable majoriser D of A'WA that the solver has made.
     """
 
     def __init__(
@@ -60,21 +59,22 @@ class Objective:
             ]
         return self._subsets[count]
 
-    def _back_project(
-        self, subset: Subset, x: Volume | None, kind: Weighing, scale: float, out: Volume
+    def back_project(
+        self, subset: Subset, x: Volume | None, kind: Weighing, scale: float, out: Volume, add: bool = False
     ) -> None:
+        """Project x, if it is given, then weigh and back-project."""
         for number, batch in enumerate(subset):
             if x is not None:
                 self.rays.project(x, batch)
             self.rays.weigh(batch, kind, scale)
-            self.rays.back_project(batch, out, add=number > 0)
+            self.rays.back_project(batch, out, add=add or number > 0)
 
     def _measure_certainty(self) -> None:
         (everything,), plan = self.subsets(1), self.plan
         progress("Weights", 0, 2)
-        self._back_project(everything, None, "weights", 1.0, self.kappa)
+        self.back_project(everything, None, "weights", 1.0, self.kappa)
         progress("Weights", 1, 2)
-        self._back_project(everything, None, "usable", 1.0, self.diagonal)
+        self.back_project(everything, None, "usable", 1.0, self.diagonal)
         progress("Weights", 2, 2)
         merged = np.prod(plan.binning)
         usual = (
@@ -85,38 +85,20 @@ class Objective:
         prior = float(_UNSEEN * usual * plan.survey.weight), float(_UNSEEN * usual / merged)
         self.images.certainty(self.kappa, self.kappa, self.diagonal, self._support, prior)
 
-    def majorise(self, count: int, profile: Volume | None = None) -> None:
-        """D = A'WA 1, summed over these subsets; or, for a ``profile`` u that is positive on the support,
+    def take_support(self) -> Volume | None:
+        """For whoever makes the diagonal, which holds A'1 until then. None if it is made already."""
+        support, self._support = self._support, None
+        return support
 
-            D = q² M max_m d_m / u,   d_m = A_m'W_m A_m u,   q = clip(max_m d_m / (1.4 mean_m d_m), 1, 3).
-
-        That bounds every subset's curvature. Where a few heavy rays set the subsets apart, q damps them.
-        """
-        if self._support is None:  # It was filled.
-            self.subsets(count)
+    def majorise(self, count: int) -> None:
+        """D = A'WA 1, summed over so many subsets."""
+        subsets, support = self.subsets(count), self.take_support()
+        if support is None:
             return
-        images, term = self.images, self.images.zeros()
-        u, peak = (self._support, None) if profile is None else (profile, self._support)
-        images.combine(self.diagonal, (0.0, u))
-        for number, subset in enumerate(self.subsets(count)):
+        for number, subset in enumerate(subsets):
             progress("Diagonal", number, count)
-            self._back_project(subset, u, "projection", 1.0, term)
-            images.combine(self.diagonal, (1.0, self.diagonal), (1.0, term))
-            if peak is not None:
-                images.maximum(peak, peak if number else term, term)
-        if peak is not None:
-            self._divide(term, count / _USUAL_PEAK, peak, self.diagonal, (1.0, _MOST_UNEVEN))
-            self._divide(self.diagonal, count, peak, u, (0.0, math.inf))
-            images.multiply(term, term, term)
-            images.multiply(self.diagonal, self.diagonal, term)
+            self.back_project(subset, support, "projection", 1.0, self.diagonal, add=number > 0)
         progress("Diagonal", count, count)
-        self._support = None
-
-    def _divide(self, out: Volume, factor: float, a: Volume, b: Volume, box: Box) -> None:
-        """out = clip(factor · a / b) on the support, as a step from 0 along a with the curvature b."""
-        self.images.combine(out, (0.0, a))
-        self.images.descend(out, out, a, b, self.kappa, (-box[1] / factor, -box[0] / factor))
-        self.images.combine(out, (-factor, out))
 
     def typical(self, volume: Volume) -> float:
         """The median of a volume's positive values. It bisects on counts, so no process needs them all."""
@@ -137,11 +119,11 @@ class Objective:
 
         Scaling by M, also where the subsets differ in size, keeps their sum at the true gradient.
         """
-        self._back_project(self.subsets(count)[position], x, "residual", count, out)
+        self.back_project(self.subsets(count)[position], x, "residual", count, out)
 
     def curvature_times(self, x: Volume, count: int, position: int, out: Volume) -> None:
         """out = M A_m'W_m A_m x."""
-        self._back_project(self.subsets(count)[position], x, "projection", count, out)
+        self.back_project(self.subsets(count)[position], x, "projection", count, out)
 
     def add_gradient(self, x: Volume, count: int, position: int, out: Volume) -> float:
         """Add ∇ℓ_m(x) to out, which starts afresh at position 0. Returns ℓ_m(x)."""

@@ -15,7 +15,7 @@ from ..penalty import Penalty
 Volume = Any
 Batch = Any
 Box = tuple[float, float]
-Weighing = Literal["residual", "projection", "weights", "usable"]
+Weighing = Literal["residual", "projection", "squares", "weights", "usable"]
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Rays(Protocol):
 
     def weigh(self, batch: Batch, kind: Weighing, scale: float = 1.0) -> None:
         """p = scale times: w (p − y) for "residual", w p for "projection", w for "weights", and
-        (1 where w > 0, else 0) for "usable"."""
+        (1 where w > 0, else 0) for "usable". For "squares", p = (scale w p)²."""
 
     def misfit(self, batch: Batch) -> float:
         """½ Σ w (p − y)². p stays as it is."""

@@ -86,7 +86,7 @@ class SlabRays:
     def back_project(self, batch: list[_Round], out: Volume, add: bool) -> None:
         local, (kind, scale) = self._local, self._weighing
         for part in batch:
-            if kind in ("residual", "projection") and not self._is_projected:
+            if kind not in ("weights", "usable") and not self._is_projected:
                 local.project(self._x, part.batch)
                 if part.shared:
                     local.store(part.batch, self._whole_rays(part))

@@ -18,7 +18,7 @@ FORWARD = "forward projection"
 
 Outputs = Iterator[tuple[str, Any]]
 _BOX = (-0.5, 1.0)
-_WEIGHINGS: tuple[Weighing, ...] = ("residual", "projection", "weights", "usable")
+_WEIGHINGS: tuple[Weighing, ...] = ("residual", "projection", "squares", "weights", "usable")
 
 
 def noise(shape: tuple[int, ...], seed: int) -> Float32:

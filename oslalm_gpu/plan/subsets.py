@@ -22,10 +22,18 @@ def paper_subsets(orbit: Orbit) -> int:
     return max(int(views_per_voxel(orbit) * orbit.source_to_axis / (24 * orbit.source_to_detector) + 1e-6), 1)
 
 
+def directions_per_voxel(orbit: Orbit) -> float:
+    """Views of different turns at one angle count once."""
+    return min(views_per_voxel(orbit), len(orbit.angles_rad) / max(orbit.turns, 1))
+
+
+def stable_subsets(orbit: Orbit) -> float:
+    """Even with even weights, relaxed steps turn unstable near M² = 4 × the directions."""
+    return 1.5 * math.sqrt(directions_per_voxel(orbit))
+
+
 def fast_subsets(orbit: Orbit) -> int:
-    """Relaxed steps turn unstable near M² = 4 × the directions from which a voxel is seen."""
-    directions = min(views_per_voxel(orbit), len(orbit.angles_rad) / max(orbit.turns, 1))
-    return max(int(min(1.5 * math.sqrt(directions), directions / 3)), 1)
+    return max(int(min(stable_subsets(orbit), directions_per_voxel(orbit) / 3)), 1)
 
 
 def bit_reversal_order(count: int) -> list[int]:

@@ -8,17 +8,23 @@ from ..messages import note
 from ..objective import Objective
 from ..plan.subsets import fast_subsets
 from .base import sum_of_later_changes
+from .damping import make_damped_diagonal
 from .lalm import Lalm, continuation
 
 _RELAXATION = 1.85  # Nearer to 2 is hardly faster, and amplifies rounding errors at edges.
-_FIRST_CYCLES, _LATER_CYCLE = (3, 3), 5
-_LEAST_DAMPING, _LEAST_IF_TRUNCATED = 0.04, 0.025  # What lies outside the field settles slowest.
+_FIRST_CYCLE, _LATER_CYCLE = 4, 5
+_DAMPING = 0.12  # The floor on ρ, times √M.
+_LEAST_A_PASS = 0.25  # ρ M never falls below this.
 _FEWER, _MORE_DAMPING = 0.75, 2.5
 _BIAS = 0.15  # Of the distance from the anchor, about this share remains as the subsets' bias.
 _FIRST_RATIO, _LATER_RATIO = 0.9, 1.1
+_LASTING_SWING, _FADING_SWING = (0.8, 0.5), (0.6, 0.65)
 _COST_NOISE = 1e-6
 _RIPPLE_HU, _WILD_HU = 0.05, 1e4  # Changes below the one mean nothing; above the other they are never right.
-_AIR_PROFILE, _SOLID_FROM = 0.04, 0.3
+
+
+def _fewer(subsets: int) -> int:
+    return max(int(_FEWER * subsets), 1)
 
 
 class FastLalm(Lalm):
@@ -28,9 +34,10 @@ class FastLalm(Lalm):
     2. After each cycle of passes, an anchor pass takes the exact gradient at that mean, x̄. From then on
        ζ = ∇ℓ(x̄) + M A_m'W_m A_m (x − x̄), whose error vanishes as x̄ converges.
     3. ρ keeps above a floor that falls slowly, which damps the subsets' errors.
-    4. D is made from a profile that is small in air, which allows longer steps inside the object.
+    4. D allows longer steps inside the object, and shorter ones where subsets would swing: see ``damping``.
     5. The anchor pass gives the cost too. If that has risen, or the changes grow, the run returns to its
-       last anchor and goes on with a higher floor and fewer subsets.
+       last anchor and goes on with a higher floor and fewer subsets. So does a lasting swing. A swing that
+       fades slowly only lowers the subsets.
     """
 
     kept_volumes = (*Lalm.kept_volumes, "mean", "anchor", "slope")
@@ -50,13 +57,12 @@ class FastLalm(Lalm):
         super().__init__(objective, start)
         self.mean, self.anchor, self.slope = (self.images.zeros() for _ in range(3))
         self._copy(self.x, self.mean, self.anchor)
-        self._guarded = self.subsets <= fast_subsets(objective.plan.orbit)
-        truncated = objective.plan.survey.truncated
-        self.least_rho = min(1 / self.subsets, _LEAST_IF_TRUNCATED if truncated else _LEAST_DAMPING)
+        self._may_adapt = self.subsets <= fast_subsets(objective.plan.orbit)
+        self.least_rho = _DAMPING / math.sqrt(self.subsets)
         self.relaxation = self.settings.relaxation or (_RELAXATION if self.subsets > 1 else 1.0)
         count = self.subsets
-        while self._guarded and (count := int(_FEWER * count)):
-            objective.subsets(count)
+        while self._may_adapt and count > 1:
+            objective.subsets(count := _fewer(count))
         self.cycle, self.anchoring, self.misfit = 0, False, 0.0
         self.changes: list[float] = []
         """Those of this cycle's passes."""
@@ -78,17 +84,16 @@ class FastLalm(Lalm):
             self.images.combine(target, (1.0, source))
 
     def _majorise(self) -> None:
-        objective = self.objective
-        self.images.combine(self.e, (1 / (_SOLID_FROM * objective.plan.survey.attenuation), self.x))
-        self.images.descend(self.e, self.e, self.g, self.g, objective.kappa, (_AIR_PROFILE, 1.0))
-        objective.majorise(self.subsets, profile=self.e)
+        make_damped_diagonal(self.objective, self.subsets, self.x, (self.e, self.g, self.spare))
 
     def _choose_rho(self) -> float:
         if self.subsets == 1:
             return continuation(self.age, self.relaxation)
         # Once the guard has raised the floor, it stays there.
         fall = 1.0 if self.restarts else math.sqrt(4 / max(self.age / self.subsets, 4))
-        return max(continuation(self.age, self.relaxation), self.least_rho * fall)
+        return max(
+            continuation(self.age, self.relaxation), self.least_rho * fall, _LEAST_A_PASS / self.subsets
+        )
 
     def _measure_gradient(self, position: int) -> None:
         if self.anchor_cost is None:
@@ -123,7 +128,7 @@ class FastLalm(Lalm):
         if (
             self.anchor_cost is not None
             and not cost <= self.anchor_cost * (1 + _COST_NOISE)
-            and self._guarded
+            and self._may_adapt
         ):
             self._back_off()
             return
@@ -143,7 +148,7 @@ class FastLalm(Lalm):
     def _back_off(self) -> None:
         self._return_to_anchor()
         self.age = 0.0 if self.anchor_cost is None else _FEWER * self.age
-        self.subsets, self.restarts = max(int(_FEWER * self.subsets), 1), self.restarts + 1
+        self.subsets, self.restarts = _fewer(self.subsets), self.restarts + 1
         self.least_rho = min(_MORE_DAMPING * self.least_rho, 0.5)
         self.changes, self.left = [], None
         if self.subsets == 1:
@@ -157,6 +162,15 @@ class FastLalm(Lalm):
         allowed = _FIRST_RATIO if self.cycle == self.restarts == 0 else _LATER_RATIO
         return not change_hu <= max(allowed * self.changes[-1], _RIPPLE_HU)
 
+    def _swinging(self, moved_hu: float, ratio: float, share: float) -> bool:
+        """Whether a cycle's changes have fallen by less than this ratio, and net under this share of their sum."""
+        changes = self.changes
+        return (
+            len(changes) == _LATER_CYCLE
+            and changes[-1] > max(ratio * changes[1], _RIPPLE_HU)
+            and moved_hu < share * sum(changes)
+        )
+
     def end_pass(self, change_hu: float) -> None:
         if self.anchoring:
             self.anchoring, self.misfit, self.changes, self.cycle = False, 0.0, [], self.cycle + 1
@@ -169,14 +183,21 @@ class FastLalm(Lalm):
         if len(self.changes) > 2:  # An anchor upsets the change of the pass after it.
             self.pace = change_hu / max(self.changes[-2], 1e-30)
         if self.anchor_cost is not None and len(self.changes) > 1:
-            bias = _BIAS * self.objective.distance_hu(self.mean, self.anchor)
-            self.left = math.hypot(sum_of_later_changes(change_hu, self.pace), bias)
-        length = _FIRST_CYCLES[self.cycle] if self.cycle < len(_FIRST_CYCLES) else _LATER_CYCLE
-        self.anchoring = self.subsets > 1 and len(self.changes) >= length
+            moved = self.objective.distance_hu(self.mean, self.anchor)
+            if self.guarded and self._swinging(moved, *_LASTING_SWING):
+                self._back_off()
+                return
+            if self.guarded and self.subsets > 2 and self._swinging(moved, *_FADING_SWING):
+                self.subsets, self.age = _fewer(self.subsets), _FEWER * self.age
+                self.least_rho /= _FEWER
+            self.left = math.hypot(sum_of_later_changes(change_hu, self.pace), _BIAS * moved)
+        self.anchoring = self.subsets > 1 and len(self.changes) >= (
+            _LATER_CYCLE if self.cycle else _FIRST_CYCLE
+        )
 
     @property
     def guarded(self) -> bool:
-        return self._guarded and self.subsets > 1
+        return self._may_adapt and self.subsets > 1
 
     def remaining_hu(self, changes: list[float]) -> float:
         if self.subsets == 1:

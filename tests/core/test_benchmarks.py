@@ -14,7 +14,7 @@ def test_the_papers_curves_and_their_cached_reference(tmp_path, monkeypatch):
     main(["paper"], scale=0.07, out=tmp_path, only=["performance"])
     record = json.loads((tmp_path / "paper-performance.json").read_text())
     results = record["results"]["performance"]
-    assert results["reference"]["change_over_last_quarter_hu"] < 0.1
+    assert results["reference"]["change_over_last_ten_hu"] < 0.1
     assert results["trials"]["default"]["rms_hu"][-1] < 0.3 * results["trials"]["OS-SQS-2"]["rms_hu"][-1]
     assert "numba" in record["machine"]["versions"]
     assert len(list(tmp_path.glob("performance-*.png"))) == 2

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oslalm_gpu as ol
-from oslalm_gpu.simulate.shapes import Shape, voxelize
+from oslalm_gpu.simulate.scanning import Dose, add_noise
+from oslalm_gpu.simulate.shapes import Shape, line_integrals, voxelize
 from tests.core.scans import (
     BALL,
     BODY,
@@ -184,6 +185,12 @@ def test_the_automatic_stop_is_about_1_hu_from_converged(kind):
 
 SLIT = (Shape((0, 13, 0), (34, 11, 900), 0.1), Shape((0, -13, 0), (34, 11, 900), 0.1))
 """The few rays through the gap outweigh all others, which is what unsettles subsets most."""
+TABLE = (
+    Shape((0, -6, 0), (34, 22, 900), 0.05),
+    Shape((0, -10, 0), (44, 38, 900), 0.02, kind="cylinder"),
+    Shape((0, -10, 0), (43, 36, 900), -0.0199, kind="cylinder"),
+)
+"""A thin shell beside a thick body: long, heavy rays run along it, from a few directions only."""
 
 
 @settings(max_examples=12)
@@ -191,7 +198,7 @@ SLIT = (Shape((0, 13, 0), (34, 11, 900), 0.1), Shape((0, -13, 0), (34, 11, 900),
     pitch=st.sampled_from([0, 0.3, 0.8, 1.4]),
     views=st.sampled_from([14, 40, 110]),
     photons=st.sampled_from([300, 1e4, 1e7]),
-    shapes=st.sampled_from([OBJECT, SLIT, (Shape((5, 0, 0), (70, 38, 900), WATER),)]),
+    shapes=st.sampled_from([OBJECT, SLIT, TABLE, (Shape((5, 0, 0), (70, 38, 900), WATER),)]),
     strength=st.sampled_from([0.1, 1, 10]),
 )
 def test_the_default_never_diverges(pitch, views, photons, shapes, strength):
@@ -203,6 +210,23 @@ def test_the_default_never_diverges(pitch, views, photons, shapes, strength):
     costs, changes = ([getattr(record, name) for record in history] for name in ("cost", "change_hu"))
     assert costs[-1] <= 1.001 * min(costs)
     assert max(changes[-5:]) < 0.25 * max(changes[:3])
+
+
+@pytest.mark.parametrize("helix", [{"views": 120}, {"views": 330, "turns": 2.75, "feed": 36}], ids=str)
+def test_a_patient_on_a_table_sets_off_no_swing(helix):
+    clinical = {
+        "source_to_axis": 541,
+        "source_to_detector": 949,
+        "pixel_size": (10.5, 8.5),
+        "detector": "curved",
+    }
+    geometry = scanner(rows=6, columns=107, **clinical | helix)
+    plates = [Shape((0, y, 0), (width, 7, 900), 0.01) for y, width in ((110, 190), (140, 180), (175, 150))]
+    exact = line_integrals([Shape((0, -30, 0), (170, 120, 900), WATER), *plates], geometry, 2)
+    scan, grid = add_noise(exact, geometry, Dose(400_000, bowtie=2)), {"voxel_size": (6, 8, 8)}
+    result, converged = run(scan, iterations=16, **grid), run(scan, iterations=60, subsets=8, **grid).volume
+    assert result.history[-1].restarts == 0
+    assert rms_hu(result.volume, converged) < 1
 
 
 def test_the_guard_backs_off_and_still_converges():

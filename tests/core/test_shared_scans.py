@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import oslalm_gpu as ol
+from benchmarks import paper
 
 INSERTS = {(0, 0, 0): 0, (0, 70, 0): 0, (70, 0, 4): -999, (0, -70, 0): -89}
 
@@ -45,3 +46,12 @@ def test_measured_scans_match_their_reference_slices(shared, folder, name, z, ed
     assert np.corrcoef(a[field], b[field])[0, 1] > 0.95
     assert a[field] @ b[field] / (b[field] @ b[field]) == pytest.approx(1, abs=0.1)
     assert np.median(np.abs(ours - a)[field]) < 0.7 * np.median(np.abs(reference - b)[field])
+
+
+def test_the_default_settles_on_a_real_abdomen_with_its_arms_and_table(shared, tmp_path):
+    volume = f"{shared}/data/abdomen-hu/upper_abdomen_hu.npz:2,0.9765625,0.9765625"
+    (figures,) = paper.run(0.12, "cpu", tmp_path, ["abdomen-upper_abdomen_hu"], [volume]).values()
+    default = figures["trials"]["default"]
+    assert figures["reference"]["change_over_last_ten_hu"] < 0.02
+    assert default["restarts"] == 0
+    assert default["rms_hu"][-1] < 0.25

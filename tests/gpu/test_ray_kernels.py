@@ -35,12 +35,12 @@ def loaded(request, gpu, monkeypatch):
         yield backend.rays, batch, *(values.astype(float) for values in (y[VIEWS], w[VIEWS], p))
 
 
-@pytest.mark.parametrize("kind", ["residual", "projection", "weights", "usable"])
+@pytest.mark.parametrize("kind", ["residual", "projection", "squares", "weights", "usable"])
 def test_weigh(loaded, kind):
     rays, batch, y, w, p = loaded
     rays.weigh(batch, kind, 3)
-    expected = {"residual": w * (p - y), "projection": w * p, "weights": w, "usable": w > 0}[kind]
-    assert_close(rays.fetch(batch), 3.0 * expected)
+    expected = {"residual": w * (p - y), "projection": w * p, "weights": w, "usable": w > 0}
+    assert_close(rays.fetch(batch), (3 * w * p) ** 2 if kind == "squares" else 3.0 * expected[kind])
 
 
 def test_misfit_leaves_the_projections(loaded):

@@ -13,8 +13,8 @@ from .layout import Layout, projection_buffer, projection_stride
 from .workers import Workers
 
 _BUFFER_BYTES = 96 << 20
-_RESIDUAL, _PROJECTION, _WEIGHTS, _USABLE, _MISFIT = range(5)
-_KINDS = {"residual": _RESIDUAL, "projection": _PROJECTION, "weights": _WEIGHTS, "usable": _USABLE}
+_KINDS = ("residual", "projection", "squares", "weights", "usable", "misfit")
+_RESIDUAL, _PROJECTION, _SQUARES, _WEIGHTS, _USABLE, _MISFIT = range(len(_KINDS))
 
 
 class Pair(Protocol):
@@ -41,6 +41,9 @@ def _weigh(p: Any, views: Any, y: Any, w: Any, kind: int, scale: Any, misfits: A
                 if kind == _RESIDUAL:
                     for i in range(len(values)):
                         out[i] = scale * weights[i] * (out[i] - values[i])
+                elif kind == _SQUARES:
+                    for i in range(len(values)):
+                        out[i] = (scale * weights[i] * out[i]) ** 2
                 elif kind == _MISFIT:
                     for i in range(len(values)):
                         total += np.float64(weights[i]) * np.float64(out[i] - values[i]) ** 2
@@ -75,7 +78,7 @@ class CpuRays:
         self._pair.forward(x, batch, self._buffer[: len(batch)])
 
     def weigh(self, batch: Indices, kind: Weighing, scale: float = 1.0) -> None:
-        self._sweep(batch, _KINDS[kind], scale)
+        self._sweep(batch, _KINDS.index(kind), scale)
 
     def misfit(self, batch: Indices) -> float:
         return self._sweep(batch, _MISFIT, 1.0)

@@ -79,8 +79,8 @@ class CudaRays:
         for run, launch, extent in self._runs(batch):
             if kind == "residual":
                 self._card.run("weighted_residual", launch, batch.p, run.y, run.w, scale, *extent)
-            elif kind == "projection":
-                self._card.run("sqs_weights", launch, batch.p, run.w, scale, *extent)
+            elif kind in ("projection", "squares"):
+                self._card.run("sqs_weights", launch, batch.p, run.w, scale, int(kind == "squares"), *extent)
             else:
                 self._card.run("ray_weights", launch, batch.p, run.w, scale, int(kind == "usable"), *extent)
 
