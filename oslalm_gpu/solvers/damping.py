@@ -9,7 +9,7 @@ that is positive on the support, and p = W A u:
     F = max((M / M*)² E (1 − G + G clip((U / 1.55)⁵, 1, 8)),  q²)
 
 M* is the most subsets that even weights bear. E grows in the end slices, which few views reach. G is 1,
-but falls to 0 at the edge of a truncated scan's field: what lies beyond is slow to settle, and does not swing.
+but falls to 0 at the edge of a truncated scan's field: what lies beyond settles slowest.
 """
 
 import math

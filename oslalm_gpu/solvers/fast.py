@@ -163,7 +163,7 @@ class FastLalm(Lalm):
         return not change_hu <= max(allowed * self.changes[-1], _RIPPLE_HU)
 
     def _swinging(self, moved_hu: float, ratio: float, share: float) -> bool:
-        """Whether a cycle's changes have fallen by less than this ratio, and net under this share of their sum."""
+        """Whether a cycle's changes keep this ratio of their size, and net under this share of their sum."""
         changes = self.changes
         return (
             len(changes) == _LATER_CYCLE

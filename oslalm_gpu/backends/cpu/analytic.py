@@ -9,17 +9,16 @@ from ...geometry import Geometry
 from ..interface import Domain, WedgeViews
 from .compiling import inline, kernel
 from .footprint import tile_sums
-from .footprint_kernels import THREE_UP_TO, deliver
+from .footprint_kernels import THREE_UP_TO, deliver, gather_lines
 from .layout import TILE, Layout, projection_buffer
 from .shadows import (
-    AREA,
     FIRST_COLUMN,
-    LEFT,
     LOWEST_EDGE,
     ROW_HEIGHT,
     SOURCE_SLICE,
     START,
     STEP,
+    WEIGHTS,
     WINDOW,
     clamp,
     locate,
@@ -31,6 +30,7 @@ from .simd import (
     absolute,
     advance,
     floor,
+    fraction,
     gather,
     lane_max,
     lane_numbers,
@@ -43,21 +43,37 @@ from .simd import (
     spread,
     sqrt,
     store,
-    to_floats,
     to_indices,
     where_positive,
 )
 from .workers import Workers
 
 _TAPER, _FLOOR = WedgeViews.TAPER, WedgeViews.FLOOR
+_SHARES = WEIGHTS + 2 * TILE  # A vector for each column, after the two taps.
 
 
 @inline
-def _place_columns(floats: Any, ints: Any, c: int, position: Any, columns: int) -> None:
+def _place_columns(floats: Any, ints: Any, c: int, position: Any, columns: int, weight: Any) -> None:
     """``position`` counts pixel centres in data that have a column of zeros on each side."""
     first = clamp(floor(position), 0.0, columns - 2)
+    right = weight * clamp(position - first, 0.0, 1.0)
     store(ints, FIRST_COLUMN + c, to_indices(first))
-    store(floats, LEFT + c, clamp(position - first, 0.0, 1.0))
+    store(floats, WEIGHTS + c, weight - right)
+    store(floats, WEIGHTS + TILE + c, right)
+
+
+@inline
+def _gather_view(
+    data: Any, view: int, rows: int, low: int, high: int, lines: Any, count: int, floats: Any, ints: Any
+) -> bool:
+    """Fill the lines for slices low … high − 1. Returns whether a window holds a vector of slices' rows."""
+    steepest, lowest, highest = spread(0.0), spread(rows), spread(0.0)
+    for c in range(0, TILE, LANES):
+        start, step = load(floats, START + c), load(floats, STEP + c)
+        steepest = maximum(step, steepest)
+        lowest, highest = minimum(start + low * step, lowest), maximum(start + high * step, highest)
+    gather_lines(data, view, rows, lowest, highest, lines, count, floats, ints, 2)
+    return lane_max(steepest) <= THREE_UP_TO
 
 
 @inline
@@ -68,93 +84,115 @@ def _place_rows(floats: Any, ints: Any, k: int, rows: int) -> None:
 
 
 @inline
-def _sample(data: Any, at: int, stride: int, floats: Any, ints: Any, c: int, row: Any, near: bool) -> Any:
+def _sample(lines: Any, stride: int, ints: Any, c: int, row: Any, near: bool) -> Any:
     """Interpolate at rows on the detector. If they are ``near`` each other, one window holds them."""
-    pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride
-    index, right = to_indices(row), load_spread(floats, LEFT + c)
-    fraction, left = row - to_floats(index), 1.0 - right
+    index = to_indices(row)
     if near:
         window = load_integer(ints, WINDOW + c)
-        pixel, index = pixel + window, advance(index, -window)
-        first = left * load(data, pixel) + right * load(data, pixel + stride)
-        second = left * load(data, pixel + LANES) + right * load(data, pixel + stride + LANES)
-        below, above = pick_wide(first, second, index), pick_wide(first, second, advance(index, 1))
+        first, second = load(lines, c * stride + window), load(lines, c * stride + window + LANES)
+        below, above = (
+            pick_wide(first, second, advance(index, -window)),
+            pick_wide(first, second, advance(index, 1 - window)),
+        )
     else:
-        below = left * gather(data, pixel, index) + right * gather(data, pixel + stride, index)
-        above = left * gather(data, pixel + 1, index) + right * gather(data, pixel + stride + 1, index)
-    return below + fraction * (above - below)
+        below, above = gather(lines, c * stride, index), gather(lines, c * stride + 1, index)
+    return below + fraction(row) * (above - below)
+
+
+@inline
+def _add_samples(
+    lines: Any, stride: int, sums: Any, depth: int, k: int, top: Any, count: int, floats: Any, ints: Any,
+    near: bool,
+) -> None:  # fmt: skip
+    slices = lane_numbers() + k
+    for c in range(count):
+        row = clamp(load_spread(floats, START + c) + slices * load_spread(floats, STEP + c), 0.0, top)
+        store(sums, c * depth + k, load(sums, c * depth + k) + _sample(lines, stride, ints, c, row, near))
 
 
 @kernel
 def _fdk_tiles(
     volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
-    last_tile: int, table: Any, rows: int, data: Any, sums: Any, floats: Any, ints: Any,
+    last_tile: int, table: Any, rows: int, data: Any, sums: Any, lines: Any, floats: Any, ints: Any,
 ) -> None:  # fmt: skip
     views, columns, stride = data.shape
     depth, top = sums.size // TILE, spread(rows - 1)
     for tile in range(first_tile, last_tile):
+        count = counts[tile]
         for view in range(views):
-            entry, steepest = table[view], spread(0.0)
+            entry = table[view]
             for c in range(0, TILE, LANES):
                 x, y = load(xs, tile * TILE + c), load(ys, tile * TILE + c)
                 column, magnification, _, _, in_front = locate(table, view, x, y, columns - 2)
-                _place_columns(floats, ints, c, column + 0.5, columns)
-                step = magnification / entry[ROW_HEIGHT]
+                weight = where_positive(in_front, magnification * magnification, 0.0)
+                _place_columns(floats, ints, c, column + 0.5, columns, weight)
+                step = magnification * (1 / entry[ROW_HEIGHT])
                 start = (0.5 - entry[SOURCE_SLICE]) * step - (entry[LOWEST_EDGE] / entry[ROW_HEIGHT] + 0.5)
                 store(floats, START + c, start)
                 store(floats, STEP + c, step)
-                store(floats, AREA + c, where_positive(in_front, magnification * magnification, 0.0))
-                steepest = maximum(step, steepest)
-            near, at = lane_max(steepest) <= THREE_UP_TO, view * columns * stride
+            near = _gather_view(data, view, rows, low, high, lines, count, floats, ints)
             for k in range(low, high, LANES):
                 _place_rows(floats, ints, k, rows)
-                slices = lane_numbers() + k
-                for c in range(counts[tile]):
-                    row = clamp(
-                        load_spread(floats, START + c) + slices * load_spread(floats, STEP + c), 0.0, top
-                    )
-                    value = _sample(data, at, stride, floats, ints, c, row, near)
-                    store(
-                        sums, c * depth + k, load(sums, c * depth + k) + load_spread(floats, AREA + c) * value
-                    )
-        deliver(sums, depth, volume, offsets, tile * TILE, counts[tile], low, high, True)
+                if near:
+                    _add_samples(lines, stride, sums, depth, k, top, count, floats, ints, True)
+                else:
+                    _add_samples(lines, stride, sums, depth, k, top, count, floats, ints, False)
+        deliver(sums, depth, volume, offsets, tile * TILE, count, low, high, True)
 
 
 @inline
 def _place_wedge(
     xs: Any, ys: Any, tile: int, direction: Any, source_slices: Any, columns: int, frame: Any,
     floats: Any, ints: Any,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     radius, per_column, first_row, rows_per_slice = frame
-    steepest, middle = spread(0.0), 0.5 * (columns - 1)
+    middle = 0.5 * (columns - 1)
     for c in range(0, TILE, LANES):
         x, y = load(xs, tile * TILE + c), load(ys, tile * TILE + c)
         t = x * direction[0] + y * direction[1]
         length = sqrt(maximum(radius * radius - t * t, 0.0)) - x * direction[1] + y * direction[0]
         position = t * per_column + middle
-        _place_columns(floats, ints, c, position, columns)
-        store(floats, AREA + c, where_positive(absolute(position - middle) - (middle - 1), 0.0, 1.0))
+        seen = where_positive(absolute(position - middle) - (middle - 1), 0.0, 1.0)
+        _place_columns(floats, ints, c, position, columns, seen)
         source = gather(source_slices, 0, to_indices(clamp(position - 0.5, 0.0, columns - 3)))
         step = rows_per_slice / maximum(length, 0.01 * radius)
         store(floats, STEP + c, step)
         store(floats, START + c, first_row - source * step)
-        steepest = maximum(step, steepest)
-    return lane_max(steepest) <= THREE_UP_TO
+
+
+@inline
+def _add_wedge(
+    lines: Any, stride: int, values: Any, weights: Any, k: int, end: int, rows: int, count: int, floats: Any,
+    ints: Any, near: bool,
+) -> None:  # fmt: skip
+    """Weights and values are two loops, which keeps their chains of dependent instructions short."""
+    slices, depth, top = lane_numbers() + k, values.size // TILE, spread(rows - 1)
+    reached, per_half = where_positive(end - slices, 1.0, 0.0), spread(2 / rows)
+    middle = 0.5 * top * per_half
+    for c in range(count):
+        row = load_spread(floats, START + c) + slices * load_spread(floats, STEP + c)
+        q = absolute(row * per_half - middle)
+        s, squared = clamp(1 / _TAPER - q * (1 / _TAPER), 0.0, 1.0), minimum(q * q, 1e12)
+        store(
+            floats,
+            _SHARES + c * LANES,
+            (s * s * (3.0 - 2.0 * s) + _FLOOR / (1.0 + squared * squared)) * reached,
+        )
+    for c in range(count):
+        row = clamp(load_spread(floats, START + c) + slices * load_spread(floats, STEP + c), 0.0, top)
+        at, weight = c * depth + k, load(floats, _SHARES + c * LANES)
+        store(values, at, load(values, at) + weight * _sample(lines, stride, ints, c, row, near))
+        store(weights, at, load(weights, at) + weight)
 
 
 @kernel
 def _wedge_tiles(
     volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
     last_tile: int, directions: Any, source_slices: Any, reach: Any, group_starts: Any, frame: Any,
-    rows: int, data: Any, sums: Any, values: Any, weights: Any, floats: Any, ints: Any,
+    rows: int, data: Any, sums: Any, values: Any, weights: Any, lines: Any, floats: Any, ints: Any,
 ) -> None:  # fmt: skip
     _, columns, stride = data.shape
-    depth, top, middle, per_half = (
-        sums.size // TILE,
-        spread(rows - 1),
-        spread((rows - 1) / 2),
-        spread(2 / rows),
-    )
+    depth = sums.size // TILE
     for tile in range(first_tile, last_tile):
         count = counts[tile]
         for group in range(len(group_starts) - 1):
@@ -162,24 +200,16 @@ def _wedge_tiles(
                 begin, end = max(reach[view, 0], low), min(reach[view, 1], high)
                 if begin >= end:
                     continue
-                near = _place_wedge(
+                _place_wedge(
                     xs, ys, tile, directions[view], source_slices[view], columns, frame, floats, ints
                 )
+                near = _gather_view(data, view, rows, begin, end, lines, count, floats, ints)
                 for k in range(begin, end, LANES):
                     _place_rows(floats, ints, k, rows)
-                    slices = lane_numbers() + k
-                    reached = where_positive(end - slices, 1.0, 0.0)
-                    for c in range(count):
-                        row = load_spread(floats, START + c) + slices * load_spread(floats, STEP + c)
-                        value = _sample(
-                            data, view * columns * stride, stride, floats, ints, c, clamp(row, 0.0, top), near
-                        )
-                        q = absolute(row - middle) * per_half
-                        s, squared = clamp((1.0 - q) * (1 / _TAPER), 0.0, 1.0), minimum(q * q, 1e12)
-                        weight = (s * s * (3.0 - 2.0 * s) + _FLOOR / (1.0 + squared * squared)) * reached
-                        at = c * depth + k
-                        store(values, at, load(values, at) + weight * value * load_spread(floats, AREA + c))
-                        store(weights, at, load(weights, at) + weight)
+                    if near:
+                        _add_wedge(lines, stride, values, weights, k, end, rows, count, floats, ints, True)
+                    else:
+                        _add_wedge(lines, stride, values, weights, k, end, rows, count, floats, ints, False)
             for at in range(0, count * depth, LANES):
                 weight = load(weights, at)
                 store(sums, at, load(sums, at) + where_positive(weight, load(values, at) / weight, 0.0))
@@ -194,7 +224,7 @@ class AnalyticProjector:
 
     def add_fdk(self, geometry: Geometry, filtered: Float32, out: Float32) -> None:
         arguments = view_table(geometry, self._grid), geometry.rows, self._framed(filtered)
-        self._run(_fdk_tiles, out, arguments, sums=1)
+        self._run(_fdk_tiles, out, arguments, geometry.rows, sums=1)
 
     def add_wedges(self, views: WedgeViews, out: Float32) -> None:
         dz = self._grid.voxel_size[0]
@@ -213,7 +243,7 @@ class AnalyticProjector:
             views.values.shape[1],
             self._framed(views.values),
         )
-        self._run(_wedge_tiles, out, arguments, sums=3)
+        self._run(_wedge_tiles, out, arguments, views.values.shape[1], sums=3)
 
     def _framed(self, values: Float32) -> Float32:
         """The views in the CPU's order, between two columns of zeros."""
@@ -223,11 +253,11 @@ class AnalyticProjector:
         self._workers.split(lambda start, stop: np.copyto(inner[start:stop], values[start:stop]), views)
         return data
 
-    def _run(self, back_project: Any, out: Float32, arguments: tuple[Any, ...], sums: int) -> None:
+    def _run(self, back_project: Any, out: Float32, arguments: tuple[Any, ...], rows: int, sums: int) -> None:
         layout = self._layout
 
         def work(start: int, stop: int) -> None:
-            scratch = (*(tile_sums(layout.shape[0]) for _ in range(sums)), *scratch_tables(0))
-            back_project(out, *layout.tiled, start, stop, *arguments, *scratch)
+            scratch = (*(tile_sums(layout.shape[0]) for _ in range(sums)), projection_buffer(1, rows, TILE))
+            back_project(out, *layout.tiled, start, stop, *arguments, *scratch, *scratch_tables(2 + LANES))
 
         self._workers.split(work, len(layout.tiles), least=2)

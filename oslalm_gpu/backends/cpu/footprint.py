@@ -64,7 +64,7 @@ class FootprintPair:
             part, group = job[0], slice(*job[1])
             project_tiles(
                 volume, *self._layout.tiled, *parts[part], table[group], self._rows, partial[part][group],
-                *scratch_tables(self._columns),
+                aligned(TILE * LANES), *scratch_tables(self._columns),
             )  # fmt: skip
             if len(parts) == 1:
                 finish(*job[1])
@@ -88,7 +88,8 @@ class FootprintPair:
         def back_project(start: int, stop: int) -> None:
             back_project_tiles(
                 out, *self._layout.tiled, start, stop, table, self._rows, projections, add,
-                tile_sums(self._layout.shape[0]), *scratch_tables(self._columns),
+                tile_sums(self._layout.shape[0]), projection_buffer(1, self._rows, TILE),
+                *scratch_tables(self._columns),
             )  # fmt: skip
 
         self._workers.split(prepare, len(views), self._least_views(projections))

@@ -6,6 +6,9 @@ detector, the share of the row's height that it covers, and the secant of the ra
 Along z, both directions are one operation: lane n sums the samples that the interval from
 start + n · step to start + (n + 1) · step overlaps. The samples that a vector needs lie close together,
 so they are loaded as a window of two vectors and picked from there.
+
+The two axes are separate loops, which pass a tile's ``lines`` along the detector's rows between them.
+In one loop, the long chain of dependent instructions would leave the processor waiting.
 """
 
 from typing import Any
@@ -40,6 +43,7 @@ from .simd import (
     LANES,
     advance,
     floor,
+    fraction,
     lane_max,
     lane_min,
     lane_numbers,
@@ -50,10 +54,11 @@ from .simd import (
     minimum,
     pick,
     pick_wide,
+    prefetch,
     spread,
     sqrt,
     store,
-    to_floats,
+    store_first,
     to_indices,
     where_positive,
 )
@@ -76,7 +81,7 @@ def _overlaps(first: Any, second: Any, floats: Any, c: int, form: int, samples: 
         start = clamp(start, low, high)
         length = stop - start
     index = to_indices(start)
-    part = minimum(to_floats(index) - start + 1.0, length)
+    part = minimum(1.0 - fraction(start), length)
     length -= part
     if form == TWO:
         return part * pick(first, index) + length * pick(second, index)
@@ -107,41 +112,64 @@ def _window_counts(step: Any, extent: int) -> Any:
 
 
 @inline
-def _scatter(
-    volume: Any, offsets: Any, first: int, count: int, out: Any, at: int, stride: int,
-    floats: Any, ints: Any, form: int, samples: int, taps: int,
+def _prefetch_share(volume: Any, offsets: Any, tile: int, low: int, high: int, view: int, views: int) -> None:
+    """Fetch this view's share of a tile's columns, whose order the processor cannot foresee."""
+    for c in range(tile * TILE + view * TILE // views, tile * TILE + (view + 1) * TILE // views):
+        for k in range(low, high + LANES, 16):
+            prefetch(volume, load_integer(offsets, c) + k)
+
+
+@inline
+def _resample_slices(
+    volume: Any, offsets: Any, first: int, count: int, lines: Any, floats: Any, ints: Any, form: int,
+    samples: int,
 ) -> None:  # fmt: skip
     for c in range(count):
         window = load_integer(offsets, first + c) + load_integer(ints, WINDOW + c)
         second = load(volume, window + (1 if form == TWO else LANES))
-        values = _overlaps(load(volume, window), second, floats, c, form, samples)
-        pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride
-        for tap in range(taps):
-            store(out, pixel, load(out, pixel) + load_spread(floats, WEIGHTS + tap * TILE + c) * values)
-            pixel += stride
+        store(lines, c * LANES, _overlaps(load(volume, window), second, floats, c, form, samples))
 
 
 @inline
-def _scatter_unrolled(
-    volume: Any, offsets: Any, first: int, count: int, out: Any, at: int, stride: int,
-    floats: Any, ints: Any, form: int, taps: int,
+def _across_columns(
+    data: Any, at: int, stride: int, lines: Any, row: int, pitch: int, count: int, floats: Any, ints: Any,
+    taps: int, forward: bool,
+) -> None:  # fmt: skip
+    """Spread a vector of each line over its shadow's columns, or else gather it from them."""
+    for c in range(count):
+        pixel, line = at + load_integer(ints, FIRST_COLUMN + c) * stride, row + c * pitch
+        values = load(lines, line) if forward else load_spread(floats, WEIGHTS + c) * load(data, pixel)
+        for tap in range(0 if forward else 1, taps):
+            weight, target = load_spread(floats, WEIGHTS + tap * TILE + c), pixel + tap * stride
+            if forward:
+                store(data, target, load(data, target) + weight * values)
+            else:
+                values += weight * load(data, target)
+        if not forward:
+            store(lines, line, values)
+
+
+@inline
+def _across_columns_unrolled(
+    data: Any, at: int, stride: int, lines: Any, row: int, pitch: int, count: int, floats: Any, ints: Any,
+    taps: int, forward: bool,
 ) -> None:  # fmt: skip
     if taps == 2:
-        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 2)
+        _across_columns(data, at, stride, lines, row, pitch, count, floats, ints, 2, forward)
     elif taps == 3:
-        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 3)
+        _across_columns(data, at, stride, lines, row, pitch, count, floats, ints, 3, forward)
     elif taps == 4:
-        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 4)
+        _across_columns(data, at, stride, lines, row, pitch, count, floats, ints, 4, forward)
     elif taps == 5:
-        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, 5)
+        _across_columns(data, at, stride, lines, row, pitch, count, floats, ints, 5, forward)
     else:
-        _scatter(volume, offsets, first, count, out, at, stride, floats, ints, form, form, taps)
+        _across_columns(data, at, stride, lines, row, pitch, count, floats, ints, taps, forward)
 
 
 @kernel
 def project_tiles(
     volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
-    last_tile: int, table: Any, rows: int, out: Any, floats: Any, ints: Any,
+    last_tile: int, table: Any, rows: int, out: Any, lines: Any, floats: Any, ints: Any,
 ) -> None:  # fmt: skip
     """out = the projections of slices low … high − 1 of these tiles, without the secant."""
     views, columns, stride = out.shape
@@ -150,6 +178,7 @@ def project_tiles(
     for tile in range(first_tile, last_tile):
         first, count = tile * TILE, counts[tile]
         for view in range(views):
+            _prefetch_share(volume, offsets, min(tile + 1, last_tile - 1), low, high, view, views)
             taps = cast_shadows(table, view, xs, ys, tile, columns, floats, ints)
             if taps <= 0:
                 continue
@@ -174,69 +203,66 @@ def project_tiles(
                 for number in range(windows):
                     for c in range(0, TILE, LANES):
                         start = load(floats, BOTTOM + c) + row * load(floats, HEIGHT + c)
-                        _place_windows(floats, ints, c, start, low, high, number)
+                        # Rounding must not put an inside start below the first slice.
+                        _place_windows(
+                            floats, ints, c, maximum(start, low) if inside else start, low, high, number
+                        )
                     if not inside:
-                        _scatter(
-                            volume, offsets, first, count, out, at, stride, floats, ints, ANY, samples, taps
-                        )
+                        _resample_slices(volume, offsets, first, count, lines, floats, ints, ANY, samples)
                     elif step <= TWO_UP_TO:
-                        _scatter_unrolled(
-                            volume, offsets, first, count, out, at, stride, floats, ints, TWO, taps
-                        )
+                        _resample_slices(volume, offsets, first, count, lines, floats, ints, TWO, TWO)
                     else:
-                        _scatter_unrolled(
-                            volume, offsets, first, count, out, at, stride, floats, ints, THREE, taps
-                        )
+                        _resample_slices(volume, offsets, first, count, lines, floats, ints, THREE, THREE)
+                    _across_columns_unrolled(
+                        out, at, stride, lines, 0, LANES, count, floats, ints, taps, True
+                    )
 
 
 @inline
-def _collect(
-    data: Any, at: int, stride: int, sums: Any, depth: int, count: int,
-    floats: Any, ints: Any, form: int, samples: int, taps: int,
+def gather_lines(
+    data: Any, view: int, rows: int, lowest: Any, highest: Any, lines: Any, count: int, floats: Any,
+    ints: Any, taps: int,
 ) -> None:  # fmt: skip
-    shift = 1 if form == TWO else LANES
+    """Weigh each shadow's columns into a line, for the rows in this range and a few more."""
+    _, columns, stride = data.shape
+    first = int(min(max(lane_min(lowest) - 1, 0.0), rows - 1)) // LANES * LANES
+    for row in range(first, min(int(min(max(lane_max(highest), 0.0), rows)) + 3, rows), LANES):
+        at = view * columns * stride + row
+        _across_columns_unrolled(data, at, stride, lines, row, stride, count, floats, ints, taps, False)
+
+
+@inline
+def _resample_rows(
+    lines: Any,
+    stride: int,
+    sums: Any,
+    depth: int,
+    count: int,
+    floats: Any,
+    ints: Any,
+    form: int,
+    samples: int,
+) -> None:
     for c in range(count):
-        pixel = at + load_integer(ints, FIRST_COLUMN + c) * stride + load_integer(ints, WINDOW + c)
-        weight = load_spread(floats, WEIGHTS + c)
-        first, second = weight * load(data, pixel), weight * load(data, pixel + shift)
-        for tap in range(1, taps):
-            pixel += stride
-            weight = load_spread(floats, WEIGHTS + tap * TILE + c)
-            first += weight * load(data, pixel)
-            second += weight * load(data, pixel + shift)
+        window = c * stride + load_integer(ints, WINDOW + c)
+        second = load(lines, window + (1 if form == TWO else LANES))
         target = c * depth + load_integer(ints, TARGET + c)
-        store(sums, target, load(sums, target) + _overlaps(first, second, floats, c, form, samples))
-
-
-@inline
-def _collect_unrolled(
-    data: Any, at: int, stride: int, sums: Any, depth: int, count: int,
-    floats: Any, ints: Any, form: int, taps: int,
-) -> None:  # fmt: skip
-    if taps == 2:
-        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 2)
-    elif taps == 3:
-        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 3)
-    elif taps == 4:
-        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 4)
-    elif taps == 5:
-        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, 5)
-    else:
-        _collect(data, at, stride, sums, depth, count, floats, ints, form, form, taps)
+        store(
+            sums,
+            target,
+            load(sums, target) + _overlaps(load(lines, window), second, floats, c, form, samples),
+        )
 
 
 @inline
 def deliver(sums: Any, depth: int, volume: Any, offsets: Any, first: int, count: int, low: int, high: int,
             add: bool) -> None:  # fmt: skip
     """Move a tile's sums for slices low … high − 1 to the volume, and leave zeros for the next tile."""
-    whole = low + (high - low) // LANES * LANES
     for c in range(count):
         column, at = offsets[first + c], c * depth
-        for k in range(low, whole, LANES):
+        for k in range(low, high, LANES):
             value = load(sums, at + k)
-            store(volume, column + k, value + load(volume, column + k) if add else value)
-        for k in range(whole, high):
-            volume[column + k] = sums[at + k] + volume[column + k] if add else sums[at + k]
+            store_first(volume, column + k, value + load(volume, column + k) if add else value, high - k)
         for k in range(0, depth, LANES):
             store(sums, at + k, 0.0)
 
@@ -244,28 +270,37 @@ def deliver(sums: Any, depth: int, volume: Any, offsets: Any, first: int, count:
 @kernel
 def back_project_tiles(
     volume: Any, low: int, high: int, xs: Any, ys: Any, offsets: Any, counts: Any, first_tile: int,
-    last_tile: int, table: Any, rows: int, data: Any, add: bool, sums: Any, floats: Any, ints: Any,
+    last_tile: int, table: Any, rows: int, data: Any, add: bool, sums: Any, lines: Any, floats: Any,
+    ints: Any,
 ) -> None:  # fmt: skip
-    """The transpose of ``project_tiles``. ``sums`` is zeros, a column and one more vector TILE times."""
+    """The transpose of ``project_tiles``. ``sums`` is zeros, a column and one more vector TILE times.
+    ``lines`` is laid out like TILE columns of the data, with the same zeros."""
     views, columns, stride = data.shape
     depth = sums.size // TILE
     for tile in range(first_tile, last_tile):
         count = counts[tile]
         for view in range(views):
+            _prefetch_share(volume, offsets, tile, low, high, view, views)
             taps = cast_shadows(table, view, xs, ys, tile, columns, floats, ints)
             if taps <= 0:
                 continue
-            steepest, longest = spread(0.0), spread(0.0)
+            steepest, longest, lowest, highest = spread(0.0), spread(0.0), spread(rows), spread(0.0)
             for c in range(0, TILE, LANES):
                 bottom, height = load(floats, BOTTOM + c), load(floats, HEIGHT + c)
-                store(floats, STEP + c, 1.0 / height)
-                steepest = maximum(load(floats, STEP + c), steepest)
+                per_height = 1.0 / height
+                store(floats, STEP + c, per_height)
+                steepest = maximum(per_height, steepest)
                 reach = minimum(bottom + rows * height, high) - maximum(floor(bottom), low)
                 longest = maximum(reach, longest)
-            step, at = lane_max(steepest), view * columns * stride
+                lowest = minimum((low - bottom) * per_height, lowest)
+                highest = maximum((high - bottom) * per_height, highest)
+            step, slices = lane_max(steepest), int(np.ceil(lane_max(longest)))
+            if slices <= 0:
+                continue
+            gather_lines(data, view, rows, lowest, highest, lines, count, floats, ints, taps)
             plain = step <= THREE_UP_TO
             windows, samples = (1, 0) if plain else _window_counts(step, rows)
-            for k in range(0, int(np.ceil(lane_max(longest))), LANES):
+            for k in range(0, slices, LANES):
                 for number in range(windows):
                     for c in range(0, TILE, LANES):
                         bottom = load(floats, BOTTOM + c)
@@ -277,11 +312,11 @@ def back_project_tiles(
                         else:
                             _place_windows(floats, ints, c, start, 0, rows, number)
                     if not plain:
-                        _collect(data, at, stride, sums, depth, count, floats, ints, ANY, samples, taps)
+                        _resample_rows(lines, stride, sums, depth, count, floats, ints, ANY, samples)
                     elif step <= TWO_UP_TO:
-                        _collect_unrolled(data, at, stride, sums, depth, count, floats, ints, TWO, taps)
+                        _resample_rows(lines, stride, sums, depth, count, floats, ints, TWO, TWO)
                     else:
-                        _collect_unrolled(data, at, stride, sums, depth, count, floats, ints, THREE, taps)
+                        _resample_rows(lines, stride, sums, depth, count, floats, ints, THREE, THREE)
         deliver(sums, depth, volume, offsets, tile * TILE, count, low, high, add)
 
 

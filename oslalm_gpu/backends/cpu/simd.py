@@ -1,7 +1,7 @@
 """Vector registers as Numba values, at the full width of the processor that Numba compiles for.
 
-A vector holds ``LANES`` float32 values and takes + − * / with vectors and scalars. Only the two ``pick``
-functions are written for each instruction set; everything else is plain LLVM vector code.
+A vector holds ``LANES`` float32 values and takes + − * / with vectors and scalars. Only ``fraction`` and
+the two ``pick`` functions are written for each instruction set; everything else is plain LLVM vector code.
 Offsets are in elements and are not checked.
 """
 
@@ -77,6 +77,7 @@ def _primitive(roles: str, result: Any = vector) -> Callable[[Callable[..., Any]
             lambda _, a: (result(a), lower),
             lambda _, a, b: (result(a, b), lower),
             lambda _, a, b, c: (result(a, b, c), lower),
+            lambda _, a, b, c, d: (result(a, b, c, d), lower),
         )
         typer = typers[len(roles)]
         typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
@@ -149,6 +150,14 @@ def store(builder: Any, data: Any, offset: Any, value: Any) -> None:
     builder.store(value, _address(builder, data, offset, value.type), align=4)
 
 
+@_primitive("anvn", types.none)
+def store_first(builder: Any, data: Any, offset: Any, value: Any, count: Any) -> None:
+    """Store the first ``count`` lanes, and touch nothing after them."""
+    wanted = builder.icmp_signed("<", _INTS(list(range(LANES))), _spread(builder, builder.trunc(count, _I32)))
+    address = _address(builder, data, offset, _FLOATS)
+    _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), value, address, _I32(4), wanted)
+
+
 @_primitive("an", types.none)
 def prefetch(builder: Any, data: Any, offset: Any) -> None:
     """Start to bring a line into the second-level cache. Any address is safe."""
@@ -178,6 +187,15 @@ def _elementwise(name: str) -> Any:
 
 
 absolute, floor, sqrt = (_elementwise(name) for name in ("fabs", "floor", "sqrt"))
+
+
+@_primitive("v")
+def fraction(builder: Any, value: Any) -> Any:
+    """value − floor(value)."""
+    if "+avx512dq" in _FEATURES:  # One instruction, which LLVM does not find by itself.
+        unmasked = _I32(0b1001), value, ir.IntType(16)(-1), _I32(4)
+        return _call(builder, "llvm.x86.avx512.mask.reduce.ps.512", _FLOATS, value, *unmasked)
+    return builder.fsub(value, _call(builder, f"llvm.floor.v{LANES}f32", _FLOATS, value))
 
 
 def _across_lanes(combine: Callable[..., Any]) -> Any:
