@@ -31,6 +31,7 @@ def run(scale: float, device: str, out: Path, only: Sequence[str] = ()) -> dict[
             "seconds": seconds,
             "passes": len(result.history),
             "seconds_a_pass": result.history[-1].seconds / len(result.history),
+            "subsets": [record.subsets for record in result.history],
             "changes_hu": [round(record.change_hu, 2) for record in result.history],
             "peak_gb": process["peak_bytes"] / 1e9,
         }

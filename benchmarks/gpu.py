@@ -19,7 +19,7 @@ from oslalm_gpu.simulate.shapes import line_integrals
 
 from . import workloads
 
-_TIMED_PASSES = 4  # Enough to hold one of the default solver's anchor passes.
+_TIMED_PASSES = 5  # Enough to hold one of the default solver's anchor passes.
 _SIRT_PASSES = 3
 
 

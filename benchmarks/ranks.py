@@ -16,7 +16,8 @@ from .commands import find_mpiexec, measured
 from .memory import write_simulated
 from .workloads import PHANTOM, clinical
 
-_TURNS, _FEED, _PASSES = 24, 40, 4
+_TURNS, _FEED = 24, 40
+_PASSES = 7  # The default solver makes at least so many.
 _TRUNK = (replace(PHANTOM[0], semi_axes=(170, 120, _TURNS * _FEED), kind="cylinder"), *PHANTOM[1:])
 
 

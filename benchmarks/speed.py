@@ -6,7 +6,9 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,11 @@ import oslalm_gpu as ol
 from oslalm_gpu.backends.interface import Domain
 from oslalm_gpu.backends.selection import available_cores
 from oslalm_gpu.errors import unknown
+from oslalm_gpu.execution import Execution
 from oslalm_gpu.plan.plan import make_plan
+from oslalm_gpu.run import Run
 from oslalm_gpu.settings import Settings
+from oslalm_gpu.sharing import HeldScan
 from oslalm_gpu.simulate.scanning import Dose, add_noise, simulate
 from oslalm_gpu.simulate.shapes import line_integrals, voxelize
 
@@ -85,8 +90,20 @@ def fdk(scale: float, out: Path) -> Figures:
     return {"times_as_fast": theirs / seconds, "rtk_s": theirs, "ours_s": seconds, "slices_differ": differ}
 
 
+def _begun(scan: ol.Scan, settings: Figures, stack: ExitStack) -> tuple[Run, float]:
+    """A default run that is ready for its first pass, and the seconds that this took."""
+    started = perf_counter()
+    execution = Execution(HeldScan(scan), make_plan(scan, Settings.from_mapping(settings)))
+    stack.enter_context(closing(execution)).begin()
+    assert execution.run is not None
+    return execution.run, perf_counter() - started
+
+
 def passes(scale: float, out: Path) -> Figures:
-    """The mean of the default's first five passes, of which one is an anchor pass."""
+    """The default's first seven passes, which are its shortest run.
+
+    A shared machine's speed drifts, so one thread, two threads and the bare pair take turns, pass by pass.
+    """
     figures, cores = {}, min(available_cores(), 2)
     for name, work in {
         "A": workloads.axial("curved", scale),
@@ -94,16 +111,25 @@ def passes(scale: float, out: Path) -> Figures:
     }.items():
         scan = _scan(work)
         settings: Figures = {"voxel_size": work.grid.voxel_size, "device": "cpu"}
-        plan = make_plan(scan, Settings.from_mapping(settings))
-        ol.reconstruct(scan[::16], iterations=5, **settings)  # Loads the kernels.
-        (one, before), (more, _) = (timed_run(scan, iterations=5, threads=n, **settings) for n in (1, cores))
-        a_pass, pair = one.history[-1].seconds / 5, sum(pair_seconds(plan.geometry, plan.domain, 1, 1))
+        ol.reconstruct(scan[::16], iterations=6, **settings)  # Loads the kernels.
+        with ExitStack() as stack:
+            (more, _), (one, before) = (_begun(scan, settings | {"threads": n}, stack) for n in (cores, 1))
+            plan = one.plan
+            turns = [
+                (
+                    best_of(1, one.advance),
+                    best_of(1, more.advance),
+                    sum(pair_seconds(plan.geometry, plan.domain, 1, 1)),
+                )
+                for _ in range(7)
+            ]
+        a_pass, threaded, pair = np.mean(turns, axis=0)
         figures[name] = {
             "pass_s": a_pass,
             "subsets": plan.subsets,
             "pass_over_pair": a_pass / pair,
             "before_first_pass_in_passes": before / a_pass,
-            f"{cores}_threads_over_1": one.history[-1].seconds / more.history[-1].seconds,
+            f"{cores}_threads_over_1": a_pass / threaded,
         }
     return figures
 

@@ -1,11 +1,11 @@
 """Statistical iterative reconstruction of axial and helical cone-beam CT with OS-LALM.
 
 The names in ``__all__`` and those of ``oslalm_gpu.prepare`` are the public interface.
-They load on first use, so that the command line starts quickly.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from .lazy import loader as _loader
 
 if TYPE_CHECKING:
     from .errors import InputError
@@ -47,12 +47,7 @@ _HOMES = {
     "write_scan": "io.scan_file",
     "write_volume": "io.writing",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+__getattr__ = _loader(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -18,6 +18,13 @@ def dot(a: Float64, b: Float64) -> Float64:
     return np.einsum("...i,...i->...", a, b)
 
 
+def rotated(vectors: Float64, pivot: Float64, angle_rad: float | Float64) -> Float64:
+    """Rodrigues' rotation about unit vectors, by one angle or by one for each vector."""
+    along = pivot * dot(vectors, pivot)[:, None]
+    cos, sin = np.cos(angle_rad)[..., None], np.sin(angle_rad)[..., None]
+    return along + cos * (vectors - along) + sin * np.cross(pivot, vectors)
+
+
 def unit(a: Float64) -> Float64:
     return a / np.linalg.norm(a, axis=-1, keepdims=True)
 

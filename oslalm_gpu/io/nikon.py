@@ -9,10 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Float64
 from ..errors import InputError
 from ..geometry import Geometry
-from ..geometry.vectors import dot, unit
+from ..geometry.vectors import rotated, unit
 from ..messages import warn
 from .angles import read_angles
 from .header import Header
@@ -94,18 +93,13 @@ def _misaligned(geometry: Geometry, yaw: float, tilt: float) -> Geometry:
     pivot = geometry.source + geometry.distance[:, None] * inward
     vectors = {
         "source": geometry.source,
-        "detector": pivot + _rotated(geometry.detector - pivot, up, yaw),
-        "u": _rotated(geometry.u, up, yaw),
-        "v": _rotated(geometry.v, up, yaw),
+        "detector": pivot + rotated(geometry.detector - pivot, up, yaw),
+        "u": rotated(geometry.u, up, yaw),
+        "v": rotated(geometry.v, up, yaw),
     }
     along = np.cross(inward, up)
-    source, detector, u, v = (_rotated(value, along, -tilt) for value in vectors.values())
+    source, detector, u, v = (rotated(value, along, -tilt) for value in vectors.values())
     return replace(geometry, source=source, detector=detector, u=u, v=v)
-
-
-def _rotated(vectors: Float64, axis: Float64, angle: float) -> Float64:
-    parallel = dot(vectors, axis)[:, None] * axis
-    return parallel + np.cos(angle) * (vectors - parallel) + np.sin(angle) * np.cross(axis, vectors)
 
 
 def _read_angles(path: Path, keys: Section, header: Header, views: int) -> None:

@@ -44,7 +44,7 @@ def match_sampling(
     return (int(binning[0]), int(binning[1])), (float(variances[0]), float(variances[1]))
 
 
-def _within(grid: Grid, radius: float) -> Mask:
+def columns_within(grid: Grid, radius: float) -> Mask:
     return grid.radii() <= radius + max(grid.voxel_size[1:])
 
 
@@ -88,14 +88,18 @@ def add_margin(geometry: Geometry, grid: Grid, radius: float) -> tuple[Domain, R
     near_before, near_after = np.minimum(before, rim), np.minimum(after, rim)
     near_after += -(grid.shape + near_before + near_after) % coarser
     near, region = _with_margin(geometry, grid, near_before, near_after, radius)
-    columns = _within(near, radius)
+    columns = columns_within(near, radius)
     # The coarse stage has columns of its own to solve, so it cannot pay on a small field.
     worth = _WORTH_A_COARSE_STAGE * (columns.sum() + np.pi / 4 * _COARSE_COLUMNS_ACROSS**2)
     if np.pi * radius**2 / np.prod(grid.voxel_size[1:]) < worth:
         whole, region = _with_margin(geometry, grid, before, after, radius)
-        return Domain(whole, _within(whole, radius)), region, None
+        return Domain(whole, columns_within(whole, radius)), region, None
     inner = Grid(tuple(near.shape // coarser), tuple(near.voxel_size * coarser), near.center)
     coarse, held = _with_margin(geometry, inner, *_padding(inner, _cylinder(geometry, radius)), radius)
-    outside = _within(coarse, radius)
+    outside = columns_within(coarse, radius)
     outside[held[1:]] = False
-    return Domain(near, columns), region, Surroundings(Domain(coarse, _within(coarse, radius)), outside)
+    return (
+        Domain(near, columns),
+        region,
+        Surroundings(Domain(coarse, columns_within(coarse, radius)), outside),
+    )

@@ -15,7 +15,7 @@ from ..messages import warn
 from ..penalty import Penalty
 from ..scan import ScanSource
 from ..settings import VOLUME_SETTINGS, Settings
-from .margin import Surroundings, add_margin, match_sampling
+from .margin import Surroundings, add_margin, columns_within, match_sampling
 from .region import choose_grid, needed_rays, reach_of, well_sampled_z
 from .strength import choose_penalty
 from .subsets import fast_subsets, paper_subsets
@@ -112,7 +112,7 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
     if model == "footprint" and not is_upright(geometry):
         geometry = upright(geometry)
     if plain:
-        columns = fine.radii() <= survey.radius + max(fine.voxel_size[1:]) if settings.margin else None
+        columns = columns_within(fine, survey.radius) if settings.margin else None
         domain, region, surroundings = Domain(fine, columns), fine.padded(0, 0)[1], None
     else:
         domain, region, surroundings = add_margin(geometry, fine, survey.radius)
@@ -159,7 +159,8 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
     binning = 1, int(np.clip(min(grid.voxel_size[1:]) / pixel, 1, max(given.columns // 32, 1)))
     stride = max(int(given.views / max(plan.orbit.turns, 1) / (1.5 * max(grid.shape[1:]))), 1)
     rays = slice(None, None, stride), slice(None)
-    orbit = Orbit.of(given[rays].bin(*binning))
+    geometry = given[rays].bin(*binning)
+    orbit = Orbit.of(geometry)
     settings = Settings(iterations=_COARSE_PASSES, lower=min(plan.settings.lower, 0.0))
     survey = replace(plan.survey, noise=plan.survey.noise / (binning[1] * np.prod(plan.binning)) ** 0.5)
     return replace(
@@ -169,7 +170,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         rays=rays,
         binning=binning,
         blur=(0.0, (min(grid.voxel_size[1:]) / pixel / binning[1]) ** 2 / 6),
-        geometry=given[rays].bin(*binning),
+        geometry=geometry,
         orbit=orbit,
         domain=surroundings.domain,
         region=grid.padded(0, 0)[1],

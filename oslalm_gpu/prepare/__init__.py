@@ -1,10 +1,9 @@
 """From counts to line integrals and weights that a solver can trust: corrections and calibration.
 
-The names in ``__all__`` are public. They load on first use, so that the command line starts quickly.
+The names in ``__all__`` are public.
 """
 
-from importlib import import_module
-from typing import Any
+from ..lazy import loader as _loader
 
 _HOMES = {
     "Corrections": "options",
@@ -20,12 +19,7 @@ _HOMES = {
     "with_axis": "axis",
 }
 __all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+__getattr__ = _loader(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

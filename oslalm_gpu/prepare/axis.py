@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Float64
 from ..geometry import Geometry
-from ..geometry.vectors import dot, unit
+from ..geometry.vectors import dot, rotated, unit
 
 _UP = np.array([0.0, 0.0, 1.0])
 
@@ -40,9 +40,9 @@ def with_axis(
     angle = np.radians(roll_deg - roll_now) * np.sign(dot(np.cross(geometry.u, geometry.v), pivot))
     return replace(
         geometry,
-        detector=geometry.source + _turned(geometry.detector - geometry.source, pivot, angle),
-        u=_turned(geometry.u, pivot, angle),
-        v=_turned(geometry.v, pivot, angle),
+        detector=geometry.source + rotated(geometry.detector - geometry.source, pivot, angle),
+        u=rotated(geometry.u, pivot, angle),
+        v=rotated(geometry.v, pivot, angle),
     )
 
 
@@ -50,14 +50,7 @@ def with_opposite_sense(geometry: Geometry) -> Geometry:
     """Move the gantry of each view from its angle b to −b."""
     angle = -2 * np.arctan2(geometry.source[:, 0], -geometry.source[:, 1])
     source, detector, u, v = (
-        _turned(vectors, _UP, angle)
+        rotated(vectors, _UP, angle)
         for vectors in (geometry.source, geometry.detector, geometry.u, geometry.v)
     )
     return replace(geometry, source=source, detector=detector, u=u, v=v)
-
-
-def _turned(vectors: Float64, pivot: Float64, angle_rad: Float64) -> Float64:
-    """Rodrigues' rotation, with one angle for each vector."""
-    along = pivot * dot(vectors, pivot)[:, None]
-    cos, sin = np.cos(angle_rad)[:, None], np.sin(angle_rad)[:, None]
-    return along + cos * (vectors - along) + sin * np.cross(pivot, vectors)

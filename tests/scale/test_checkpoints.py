@@ -264,3 +264,12 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     resumed = ol.reconstruct(scan, checkpoint=path, resume=True, **settings)
     assert any("2 passes done" in text for text in resumed.notes)
     assert rms_hu(resumed.volume, ol.reconstruct(scan, **settings).volume) < 0.05
+
+
+def test_a_version_1_checkpoint_of_the_default_solver_resumes(tmp_path):
+    scan, settings = version_1_job()
+    settings |= {"algorithm": "os-lalm", "subsets": 3, "iterations": 60}
+    path = shutil.copy(ROOT / "tests/data/version-1-default.checkpoint", tmp_path)
+    resumed = ol.reconstruct(scan, checkpoint=path, resume=True, **settings)
+    assert any("6 passes done" in text for text in resumed.notes)
+    assert rms_hu(resumed.volume, ol.reconstruct(scan, **settings).volume) < 0.05

@@ -173,11 +173,8 @@ def _add_wedge(
         row = load_spread(floats, START + c) + slices * load_spread(floats, STEP + c)
         q = absolute(row * per_half - middle)
         s, squared = clamp(1 / _TAPER - q * (1 / _TAPER), 0.0, 1.0), minimum(q * q, 1e12)
-        store(
-            floats,
-            _SHARES + c * LANES,
-            (s * s * (3.0 - 2.0 * s) + _FLOOR / (1.0 + squared * squared)) * reached,
-        )
+        weight = s * s * (3.0 - 2.0 * s) + _FLOOR / (1.0 + squared * squared)
+        store(floats, _SHARES + c * LANES, weight * reached)
     for c in range(count):
         row = clamp(load_spread(floats, START + c) + slices * load_spread(floats, STEP + c), 0.0, top)
         at, weight = c * depth + k, load(floats, _SHARES + c * LANES)
