@@ -35,7 +35,8 @@ def experiments(name: str, scale: float) -> dict[str, Trials]:
     """The paper's figures for one scan. Its subset counts scale with the views, as its rule does."""
     counts = [max(round(count * scale), 1) for count in SCANS[name].subsets]
     usual = counts[len(counts) // 2]
-    sqs: Trials = {f"OS-SQS-{usual}": {"algorithm": "os-sqs", "subsets": usual}}
+    # OS-SQS bears many more subsets than the others, and is at its best with them.
+    sqs: Trials = {f"OS-SQS-{m}": {"algorithm": "os-sqs", "subsets": m} for m in (usual, 4 * usual)}
     paper: Trials = {f"OS-LALM-{usual}-c-1": _lalm(usual)}
     by_subsets = {label: trial for count in counts for label, trial in _momentum(count).items()}
     if name == "shoulder":

@@ -4,13 +4,12 @@ import json
 
 import numpy as np
 
-from benchmarks import paper, quality, reference, speed
+from benchmarks import paper, quality, speed
 from benchmarks.__main__ import main
 
 
 def test_the_papers_curves_and_their_cached_reference(tmp_path, monkeypatch):
     monkeypatch.setattr(paper, "PASSES", 7)
-    monkeypatch.setattr(reference, "_PASSES", 64)
     main(["paper"], scale=0.07, out=tmp_path, only=["performance"])
     record = json.loads((tmp_path / "paper-performance.json").read_text())
     results = record["results"]["performance"]

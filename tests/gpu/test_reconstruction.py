@@ -71,7 +71,7 @@ def check_against_cpu(gpu, scan, grid=GRID, rounded=False, **settings):
 @pytest.mark.parametrize("detector", DETECTORS)
 @pytest.mark.parametrize("path", PATHS)
 def test_the_default_matches_the_cpu(gpu, path, detector):
-    result = check_against_cpu(gpu, scan_of(path, detector), subsets=None, iterations=5, record_cost=True)
+    result = check_against_cpu(gpu, scan_of(path, detector), subsets=None, iterations=6, record_cost=True)
     assert rms_hu(result.volume, voxelize(PHANTOM, GRID)) < 100
 
 
@@ -207,4 +207,4 @@ def test_eight_bit_textures_keep_a_reconstruction_within_half_a_hounsfield_unit(
     """A real texture unit rounds its weights; ASTRA's transpose and ours do not."""
     with installed(texture_levels=256):
         for path, detector in zip(PATHS, DETECTORS, strict=True):
-            check_against_cpu(CUDA, scan_of(path, detector), rounded=True, subsets=None, iterations=5)
+            check_against_cpu(CUDA, scan_of(path, detector), rounded=True, subsets=None, iterations=6)

@@ -31,7 +31,7 @@ def run_job(job, team):
 
 
 def from_python(path, output):
-    scan, settings = ol.read_scan(path), {"device": "cpu", "iterations": 5, "subsets": 3, "mpi": True}
+    scan, settings = ol.read_scan(path), {"device": "cpu", "iterations": 6, "subsets": 3, "mpi": True}
     assert ol.reconstruct(scan, dry_run=True, **settings)["memory"]["ranks"] == MPI.COMM_WORLD.size
     result = ol.reconstruct(scan, **settings)
     assert (result.volume is None) == (MPI.COMM_WORLD.rank > 0)

@@ -19,7 +19,7 @@ from tests.scale.scans import ONE_THREAD, ROOT, SignalAt, make_scan, rms_hu, sta
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 
-BASE = {"device": "cpu", "threads": 1, "iterations": 5, "subsets": 4}
+BASE = {"device": "cpu", "threads": 1, "iterations": 6, "subsets": 4}
 SOLVERS = {
     "default": {"iterations": None, "subsets": None},
     "fast": {},

@@ -23,7 +23,7 @@ MPIEXEC = find_mpiexec()
 pytestmark = pytest.mark.skipif(not (MPIEXEC and find_spec("mpi4py")), reason="needs mpi4py and mpiexec")
 
 _BASE = {
-    "iterations": 5,
+    "iterations": 6,
     "subsets": 3,
     "device": "cpu",
     "threads": 1,
