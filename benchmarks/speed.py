@@ -123,7 +123,7 @@ def passes(scale: float, out: Path) -> Figures:
                 )
                 for _ in range(7)
             ]
-        a_pass, threaded, pair = np.mean(turns, axis=0)
+        a_pass, threaded, pair = np.mean(turns, axis=0).tolist()
         figures[name] = {
             "pass_s": a_pass,
             "subsets": plan.subsets,

@@ -106,7 +106,9 @@ def test_threads_change_only_rounding_and_runs_repeat():
 @pytest.mark.parametrize("views", [1, 15, 152, 2000])
 def test_there_are_jobs_for_64_cores(views):
     groups, parts = forward_jobs(views, 3200, 64)
-    assert len(groups) * len(parts) >= 4 * 64
+    jobs = [(last - first) * (end - start) for first, last in groups for start, end in parts]
+    assert len(jobs) % 64 == 0
+    assert max(jobs) < 1.1 * np.mean(jobs)
 
 
 def test_any_array_layout_is_taken_and_a_wrong_shape_named():

@@ -22,16 +22,15 @@ def _cut(count: int, pieces: int) -> list[tuple[int, int]]:
 
 
 def forward_jobs(views: int, tiles: int, threads: int) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
-    """Groups of views and parts of the volume, whose pairs are jobs enough for every thread.
+    """Groups of views and parts of the volume, whose pairs are equal jobs that fill the threads.
 
-    Each part after the first needs projections of its own, so parts are added only when views run short.
+    Each group reads the volume again, and each part needs projections of its own, so both are kept few.
     """
-    wanted = 1 if threads == 1 else 4 * threads
-    groups = max(-(-views // _MOST_VIEWS_A_JOB), min(wanted, views // _FEWEST_VIEWS_A_JOB))
-    parts = min(-(-wanted // groups), max(tiles // 4, 1))
-    if parts == 1:
-        groups = min(round_up(groups, threads), views)
-    return _cut(views, groups), _cut(tiles, parts)
+    least_groups, most_groups = -(-views // _MOST_VIEWS_A_JOB), max(views // _FEWEST_VIEWS_A_JOB, 1)
+    if most_groups >= threads:
+        return _cut(views, round_up(least_groups, threads)), [(0, tiles)]
+    groups = max(threads // -(-threads // most_groups), least_groups)
+    return _cut(views, groups), _cut(tiles, min(threads // groups, max(tiles // 4, 1)))
 
 
 def tile_sums(slices: int) -> Float32:
