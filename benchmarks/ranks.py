@@ -41,7 +41,7 @@ def run(scale: float, device: str, out: Path, counts: tuple[int, ...] = (2, 4)) 
     """A process's arrays are its peak memory less that of the same command on a tiny scan."""
     if not (find_mpiexec() and find_spec("mpi4py")):
         return {"skipped": "needs mpi4py and mpiexec"}
-    geometry = clinical("curved", 32, 1, _TURNS, _FEED, 492, 0.35 * scale).geometry
+    geometry = clinical("curved", 32, 1, _TURNS, _FEED, 492, 0.45 * scale).geometry
     with tempfile.TemporaryDirectory(dir=out) as folder:
         scan, tiny = Path(folder) / "long.h5", Path(folder) / "tiny.h5"
         write_simulated(scan, geometry, _TRUNK)

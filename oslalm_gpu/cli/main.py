@@ -1,6 +1,7 @@
 """The commands and their arguments. Each imports its work only when it runs, so that help is quick."""
 
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -154,6 +155,8 @@ def doctor() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Our matrices are small, and OpenBLAS's idle threads spin on cores that other ranks need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Rich sorts a command's many flags into panels, but takes too long to load for the list of commands.
     app.rich_markup_mode = "rich" if len(arguments) > 1 and arguments[-1] in ("-h", "--help") else None
     logging.getLogger("oslalm_gpu").addHandler(logging.NullHandler())
