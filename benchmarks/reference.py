@@ -65,7 +65,7 @@ def _converge(problem: Problem) -> Reference:
         found.append(Reference(volume, body, evidence))
         return bool(record.iteration >= _LEAST_PASSES and drift < _SETTLED_HU)
 
-    settings = problem.settings | {"subsets": subsets, "relaxation": 1.7, "iterations": _MOST_PASSES}
+    settings: Any = problem.settings | {"subsets": subsets, "relaxation": 1.7, "iterations": _MOST_PASSES}
     ol.reconstruct(problem.scan, callback=settled, **settings)
     return found[0]
 
