@@ -15,9 +15,9 @@ from oslalm_gpu.penalty import Penalty
 from . import workloads
 from .timing import best_of, pair_seconds
 
-# Vector instructions for each vector of output, as the AVX-512 code has them. A projector takes 12 or 17
-# to resample along z, as an interval overlaps two samples or three, and 1 or 2 for each detector column.
-_FORWARD, _BACK, _UPDATE = 14.5 + 4.5, 14.5 + 2 * 4.5 + 1, 13 * 17 + 16
+# Vector instructions for each vector of output, as the AVX-512 code has them. A projector takes 11 or 16
+# to resample along z, as an interval overlaps two samples or three, and 1 for each column of a shadow.
+_RESAMPLE, _SHADOW, _UPDATE = 13.5, 3.7, 13 * 17 + 16
 
 
 @kernel
@@ -68,8 +68,11 @@ def measure(scale: float) -> dict[str, float]:
     return {
         "peak_vector_operations_per_ns": peak / 1e9,
         "numpy_add_gb_per_s": bandwidth / 1e9,
-        "forward_share_of_arithmetic": visits * row_vectors * _FORWARD / forward / peak,
-        "back_share_of_arithmetic": visits * slice_vectors * _BACK / back / peak,
+        "forward_share_of_arithmetic": visits * row_vectors * (_RESAMPLE + _SHADOW) / forward / peak,
+        "back_share_of_arithmetic": visits
+        * (slice_vectors * (_RESAMPLE + 1) + row_vectors * _SHADOW)
+        / back
+        / peak,
         "update_share_of_arithmetic": grid.size / LANES * _UPDATE / update / peak,
         "update_share_of_bandwidth": 9 * 4 * grid.size / update / bandwidth,
         "split_share_of_bandwidth": 5 * 4 * grid.size / split / bandwidth,

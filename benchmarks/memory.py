@@ -61,7 +61,3 @@ def run(scale: float, device: str, out: Path) -> dict[str, Any]:
         ),
         "within_allowance": all(case["measured_bytes"] <= case["allowed_bytes"] for case in cases.values()),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(float(sys.argv[1]) if sys.argv[1:] else 1.0, "cpu", Path()), indent=2))

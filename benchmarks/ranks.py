@@ -1,7 +1,5 @@
 """A long helix on MPI ranks of one thread: their speed, their memory and their traffic."""
 
-import json
-import sys
 import tempfile
 from dataclasses import replace
 from importlib.util import find_spec
@@ -56,7 +54,3 @@ def run(scale: float, device: str, out: Path, counts: tuple[int, ...] = (2, 4)) 
             figures["speedup"] = runs[1]["seconds"] / figures["seconds"]
             figures["pass_speedup"] = runs[1]["pass_seconds"] / figures["pass_seconds"]
     return {"rays": geometry.shape, "ranks": {str(ranks): figures for ranks, figures in runs.items()}}
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(float(sys.argv[1]) if sys.argv[1:] else 1.0, "cpu", Path()), indent=2))
