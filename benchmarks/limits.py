@@ -53,6 +53,7 @@ def measure(scale: float) -> dict[str, float]:
     visits = geometry.views * int(inside.sum())
     # A column's shadow covers on average as many slices as there are rows, and starts anywhere.
     row_vectors, slice_vectors = -(-geometry.rows // LANES), geometry.rows / LANES + 0.5
+    back_operations = visits * (slice_vectors * (_RESAMPLE + 1) + row_vectors * _SHADOW)
     grid = Grid((round(110 * scale) + 1, round(512 * scale), round(512 * scale)), (1, 1, 1))
     with closing(open_backend(choose_device("cpu", 1), geometry, Domain(grid))) as backend:
         images = backend.images
@@ -69,10 +70,7 @@ def measure(scale: float) -> dict[str, float]:
         "peak_vector_operations_per_ns": peak / 1e9,
         "numpy_add_gb_per_s": bandwidth / 1e9,
         "forward_share_of_arithmetic": visits * row_vectors * (_RESAMPLE + _SHADOW) / forward / peak,
-        "back_share_of_arithmetic": visits
-        * (slice_vectors * (_RESAMPLE + 1) + row_vectors * _SHADOW)
-        / back
-        / peak,
+        "back_share_of_arithmetic": back_operations / back / peak,
         "update_share_of_arithmetic": grid.size / LANES * _UPDATE / update / peak,
         "update_share_of_bandwidth": 9 * 4 * grid.size / update / bandwidth,
         "split_share_of_bandwidth": 5 * 4 * grid.size / split / bandwidth,

@@ -91,15 +91,15 @@ def _measure_subsets(
 
 def _damp_uneven(objective: Objective, count: int, factor: Volume, scratch: Volume) -> None:
     """Turn U into the first term of F."""
-    images, plan, field = objective.images, objective.plan, objective.diagonal
-    images.upload(np.float32(1), field)
-    _divide(objective, scratch, 1 / _EVEN_UP_TO, factor, field, (1.0, _MOST_DAMPING ** (1 / _POWER)))
+    images, plan, ones = objective.images, objective.plan, objective.diagonal
+    images.upload(np.float32(1), ones)
+    _divide(objective, scratch, 1 / _EVEN_UP_TO, factor, ones, (1.0, _MOST_DAMPING ** (1 / _POWER)))
     images.combine(factor, (1.0, scratch))
     for _ in range(_POWER - 1):
         images.multiply(factor, factor, scratch)
     images.upload(_within_field(plan), scratch)
     images.multiply(factor, factor, scratch)
-    images.combine(factor, (1.0, factor), (1.0, field), (-1.0, scratch))
+    images.combine(factor, (1.0, factor), (1.0, ones), (-1.0, scratch))
     images.upload(min(count / stable_subsets(plan.orbit), 1) ** 2 * _end_damping(plan), scratch)
     images.multiply(factor, factor, scratch)
 
