@@ -10,6 +10,7 @@ import json
 import typer
 
 import oslalm_gpu
+import oslalm_gpu.torch
 from oslalm_gpu import prepare
 from oslalm_gpu.cli.flags import GROUPS
 from oslalm_gpu.cli.main import app
@@ -42,7 +43,7 @@ def members(name, value):
 
 def surface():
     names = {}
-    for module in (oslalm_gpu, prepare):
+    for module in (oslalm_gpu, prepare, oslalm_gpu.torch):
         for name in module.__all__:
             names |= members(f"{module.__name__}.{name}", getattr(module, name))
     flags = {
