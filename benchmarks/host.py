@@ -22,12 +22,12 @@ from oslalm_gpu.core.threads import Workers, offering
 from oslalm_gpu.doctor.workloads import WORKLOADS, Workload
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.model.shared_scan import HeldScan
-from oslalm_gpu.pipeline.rays import planned_rays
 from oslalm_gpu.pipeline.read import open_scan
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.prepare.alignment.consistency import find_contradiction
 from oslalm_gpu.prepare.correction import correct
 from oslalm_gpu.simulate.shapes import line_integrals
+from oslalm_gpu.solve.rays import planned_rays
 
 from .workloads import PHANTOM
 

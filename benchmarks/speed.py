@@ -18,10 +18,10 @@ from oslalm_gpu.backends.selection import available_cores
 from oslalm_gpu.core.errors import unknown
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.model.shared_scan import HeldScan
-from oslalm_gpu.pipeline.execution import Execution
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.simulate.scanning import Dose, add_noise, simulate
 from oslalm_gpu.simulate.shapes import line_integrals, voxelize
+from oslalm_gpu.solve.execution import Execution
 from oslalm_gpu.solvers.loop import Run
 
 from . import limits, workloads

@@ -28,7 +28,7 @@ def wedge_batch(grid: Grid) -> int:
 
 def unfit_helix(orbit: Orbit) -> str | None:
     """What this method cannot follow in a helix, if anything."""
-    if orbit.stations:
+    if orbit.bed_positions:
         return None
     angles = orbit.angles_rad
     if np.abs(np.diff(angles)).sum() > np.ptp(angles) + np.pi / 2:  # More than an encoder's jitter.

@@ -4,9 +4,9 @@ from ..backends.interface import Backend, Device, Domain, Rays, Volume
 from ..core.arrays import Mask
 from ..core.threads import Workers
 from ..model.geometry import Grid, Orbit
+from .bed_positions import add_bed_positions
 from .fdk import FDK_PIECE, add_fdk, fdk_batch
 from .helical import WEDGE_PIECE, add_helical, wedge_batch
-from .stations import add_stations
 from .views import UprightViews
 
 
@@ -25,7 +25,7 @@ def analytic_image(
 ) -> Volume:
     """On the back end's grid, for an object within this radius of the axis.
 
-    The back end's ``device`` and ``columns`` change nothing in the image, and make many stations quick.
+    The back end's ``device`` and ``columns`` change nothing in the image, and make many bed positions quick.
     """
     out = backend.images.zeros()
 
@@ -34,8 +34,8 @@ def analytic_image(
 
     if not helical or views.geometry.views == 1:
         add_circle(views, backend.rays, out)
-    elif len(views.orbit.stations) > 1:
-        add_stations(views, backend, Domain(grid, columns), out, device, add_circle)
+    elif len(views.orbit.bed_positions) > 1:
+        add_bed_positions(views, backend, Domain(grid, columns), out, device, add_circle)
     else:
         add_helical(views, backend.rays, grid, out, workers, radius, truncated, smoothing)
     return out
@@ -47,7 +47,7 @@ def working_samples(
     """For views of this shape: the filtered samples in a batch, and in the piece that a thread works on."""
     views, rows, columns = shape
     view = rows * int(columns * max(radius / orbit.fan_radius, 1))
-    if orbit.stations:
+    if orbit.bed_positions:
         batch = min(views * view, fdk_batch(view))
         return batch, max(view, min(batch, FDK_PIECE))
     batch = min(views * view, wedge_batch(grid))

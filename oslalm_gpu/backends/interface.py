@@ -83,7 +83,7 @@ class WedgeViews:
 
 
 class RayMetric(NamedTuple):
-    """Σ⁻¹ = s q^½ (I + overlap · L) q^½ along each detector row, for the rays' loads q.
+    """Σ⁻¹ = s q^½ (I + overlap · L) q^½ along each detector row, for the preconditioned row sums q.
 
     The views of a subset all see the object's coarse features, and each its own fine ones. So the low-pass
     filter L = (I + length² D'D)⁻¹, with D the differences of neighbouring columns, stands for the others.
@@ -103,14 +103,14 @@ class RayMetric(NamedTuple):
     """Multiplies Δ."""
 
 
-def load_bits(columns: int) -> int:
-    """Loads are smooth, so 2 to this power of a detector's columns share one, which saves memory.
-    Some fifty across the detector are enough."""
+def row_sum_bits(columns: int) -> int:
+    """Preconditioned row sums are smooth, so 2 to this power of a detector's columns share one.
+    That saves memory, and some fifty across the detector are enough."""
     return 4 if columns >= 768 else 2
 
 
-def load_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
-    return shape[0], shape[1], -(-shape[2] >> load_bits(shape[2]))
+def row_sum_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    return shape[0], shape[1], -(-shape[2] >> row_sum_bits(shape[2]))
 
 
 class Rays(Protocol):
@@ -125,23 +125,23 @@ class Rays(Protocol):
         line_integrals: Float32,
         weights: Float32,
         spare_bytes: int = 0,
-        targets: Float32 | None = None,
+        shifted_duals: Float32 | None = None,
         shorten: bool = False,
     ) -> None:
         """Take the data y and w, as (view, row, column). They are not changed, unless given up.
 
-        ``spare_bytes`` is the device memory that the caller will still need for volumes. ``targets`` is
+        ``spare_bytes`` is the device memory that the caller will still need for volumes. ``shifted_duals`` is
         y + u / w for the rays' multipliers u, and is overwritten. It may be y itself, which is then lost.
         ``shorten`` gives up weights of ``WEIGHT_BITS`` bits too, for a back end that can hold them in less.
         """
 
-    def keep_loads(self, batch: Batch) -> None:
-        """q = the greatest p, or 0, in each run of the columns that share a load."""
+    def keep_row_sums(self, batch: Batch) -> None:
+        """q = the greatest p, or 0, in each run of the columns that share a row sum."""
 
     def step_multipliers(self, batch: Batch, metric: RayMetric, trial: bool = False) -> None:
-        """p = Δ for r = p − targets, and targets += Δ / w. In a ``trial``, r = p and nothing else changes."""
+        """p = Δ for r = p − s, and the shifted duals s += Δ / w. In a ``trial``, r = p and s stays."""
 
-    def targets(self) -> Float32:
+    def shifted_duals(self) -> Float32:
         """The array that ``load`` was given, brought up to date."""
 
     def batch(self, views: Indices) -> Batch:

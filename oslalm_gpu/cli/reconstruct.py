@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..checkpoints.slab_folder import SlabFolder
 from ..core.communicator import Communicator
 from ..core.errors import InputError, RunError
 from ..core.messages import note
@@ -21,7 +22,6 @@ from ..model.result import PassRecord
 from ..model.settings import VOLUME_SETTINGS, JobOptions, Settings
 from ..pipeline.inputs import ScanOnDisk
 from ..pipeline.job import Job, Outcome
-from ..pipeline.slab_folder import SlabFolder
 from ..report.planes import write_preview
 from .flags import as_arguments
 from .info import print_facts

@@ -55,6 +55,12 @@ def check_shape(array: Any, name: str, shape: tuple[int, ...], axes: str) -> Non
         )
 
 
+def spaced(count: int, most: int) -> Indices:
+    """The middles of up to ``most`` equal parts of ``range(count)``."""
+    parts = min(count, most)
+    return ((np.arange(parts) + 0.5) * count / parts).astype(np.int64)
+
+
 def chunks(count: int, item_size: int, budget: int = 1 << 22) -> Iterator[slice]:
     """Slices of ``count`` items with about ``budget`` elements each, to keep temporaries small."""
     step = max(1, budget // max(1, item_size))

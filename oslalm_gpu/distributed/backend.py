@@ -52,15 +52,15 @@ class SlabRays:
         line_integrals: Float32,
         weights: Float32,
         spare_bytes: int = 0,
-        targets: Float32 | None = None,
+        shifted_duals: Float32 | None = None,
         shorten: bool = False,
     ) -> None:
         """Take the data of this rank's rays. Ranks that share a ray each keep its multiplier."""
         self._data = line_integrals, weights
-        self._local.load(line_integrals, weights, spare_bytes, targets, shorten)
+        self._local.load(line_integrals, weights, spare_bytes, shifted_duals, shorten)
 
-    def targets(self) -> Float32:
-        return self._local.targets()
+    def shifted_duals(self) -> Float32:
+        return self._local.shifted_duals()
 
     def batch(self, views: Indices) -> list[_Round]:
         loads = zip(self._windows, self._local_sizes, strict=True)
@@ -96,10 +96,10 @@ class SlabRays:
         self._weigh = partial(self._local.step_multipliers, metric=metric, trial=trial)
         self._needs_projection = True
 
-    def keep_loads(self, batch: list[_Round]) -> None:
+    def keep_row_sums(self, batch: list[_Round]) -> None:
         for part in batch:
             self._project(part)
-            self._local.keep_loads(part.batch)
+            self._local.keep_row_sums(part.batch)
 
     def _project(self, part: _Round) -> None:
         self._local.project(self._x, part.batch)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..analytic.stations import station_shares
+from ..analytic.bed_positions import bed_position_shares
 from ..backends.interface import Domain
 from ..core.arrays import Float64, Indices
 from ..core.errors import InputError
@@ -138,10 +138,10 @@ def analytic_window(plan: Plan, upright: Geometry, slab: Slab) -> Window:
         radius = _radius(plan.domain)
         spare = blur * (1 + radius / orbit.source_to_axis)
         return Window(range(upright.views), crossing(upright, radius, (bottom, top), spare).rows)
-    if len((seen := Orbit.of(upright)).stations) > 1:
-        shares = station_shares(seen, plan.domain.grid[place(slab.held)])
+    if len((seen := Orbit.of(upright)).bed_positions) > 1:
+        shares = bed_position_shares(seen, plan.domain.grid[place(slab.held)])
         views = np.concatenate(
-            [each for each, share in zip(seen.stations, shares, strict=True) if share.any()]
+            [each for each, share in zip(seen.bed_positions, shares, strict=True) if share.any()]
         )
         return Window(range(int(views.min()), int(views.max()) + 1), range(upright.rows))
     return Window(_helical_views(orbit, plan.statistics.radius, bottom, top), range(upright.rows))

@@ -68,11 +68,13 @@ def _window(whole: Plan, own: range) -> Window:
     if not orbit.helical:  # Even a slab that no ray meets gets a few rows.
         return Window(range(geometry.views), _at_least(window.rows, OVERLAP, geometry.rows))
     views = _at_least(window.views, max(math.ceil(views_per_voxel(orbit)), whole.subsets), geometry.views)
-    for station in orbit.stations:  # FDK needs all of a circle.
-        if ((station >= window.views.start) & (station < window.views.stop)).any():
-            views = range(min(views.start, int(station.min())), max(views.stop, int(station.max()) + 1))
+    for bed_position in orbit.bed_positions:  # FDK needs all of a circle.
+        if ((bed_position >= window.views.start) & (bed_position < window.views.stop)).any():
+            views = range(
+                min(views.start, int(bed_position.min())), max(views.stop, int(bed_position.max()) + 1)
+            )
     # Each view stays in its subset, so that a slab's early passes are like the whole's too.
-    period = 1 if orbit.stations else math.lcm(whole.subsets, orbit.focal_spots)
+    period = 1 if orbit.bed_positions else math.lcm(whole.subsets, orbit.focal_spots)
     return Window(range(views.start // period * period, views.stop), range(geometry.rows))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends.cuda import memory
 from ..backends.cuda.sources import constant
-from ..backends.interface import load_bits
+from ..backends.interface import row_sum_bits
 from ..backends.marching import Marching
 from ..core.arrays import chunks
 from .workloads import Workload
@@ -52,8 +52,9 @@ def pass_costs(work: Workload) -> dict[str, Cost]:
                     depth, run = (nx, ny, slices)[axis], int(views) * view_rays
                     launches = math.ceil(depth / planes)
                     add(FORWARD, launches, slab + 2 * run * launches, run * depth)
-            # Both sweeps read p, w, the loads and the targets, and write p; the scratch goes out and back.
-            add(MULTIPLIERS, 1, rays * (13 + 2 / 2 ** load_bits(geometry.columns)))
+            # Both sweeps read p, w, the row sums and the shifted duals, and write p.
+            # The scratch goes out and back.
+            add(MULTIPLIERS, 1, rays * (13 + 2 / 2 ** row_sum_bits(geometry.columns)))
             walks = math.ceil(slices / memory.launch_depth(ny * nx * len(axes), constant("WALK_DEPTH")))
             add(TRANSPOSE, 1 + walks, 3 * rays + (2 * slab if number else work.grid.size))
         add(UPDATE, 1, 5 * work.grid.size + 4 * inside)

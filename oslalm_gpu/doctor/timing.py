@@ -60,7 +60,7 @@ def step_seconds(work: Workload, gpu: Device) -> dict[str, float]:
         for volume in (x, one):
             images.upload(np.float32(1), volume)
         y, w = np.ones((2, *geometry.shape), np.float32)
-        rays.load(y, w, targets=y)
+        rays.load(y, w, shifted_duals=y)
         views = np.arange(geometry.views)
         batches = [rays.batch(views[part]) for part in chunks(len(views), 1, rays.batch_size)]
         terms = d, x, z, d, one, one, penalty, (0.0, 1.0)

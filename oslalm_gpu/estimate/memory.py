@@ -8,7 +8,7 @@ from ..analytic.start import working_samples
 from ..backends.cpu.layout import projection_stride, volume_bytes
 from ..backends.cpu.rays import cpu_batch_size
 from ..backends.cuda.memory import planned_bytes
-from ..backends.interface import load_bits
+from ..backends.interface import row_sum_bits
 from ..core.communicator import Communicator
 from ..distributed.backend import round_views
 from ..distributed.partition import analytic_window, divide
@@ -17,8 +17,8 @@ from ..model.geometry import Geometry
 from ..model.settings import VOLUME_SETTINGS
 from ..plan.plan import Plan
 from ..prepare.options import Corrections
+from ..problem.problem import largest_batch
 from ..solvers.choice import solver_class
-from ..solvers.objective import largest_batch
 
 PROGRAM_BYTES = 205_000_000
 """Python, the libraries and the compiled kernels."""
@@ -121,7 +121,7 @@ def streaming_bytes(geometry: Geometry) -> int:
 
 
 def modelling_bytes(corrections: Corrections, geometry: Geometry) -> int:
-    """A miniature of the scan with its images, as measured, and the libraries of spectra."""
+    """A binned scan of the scan with its images, as measured, and the libraries of spectra."""
     samples = prod(geometry.shape)
     metal, scatter, tissue = (
         170 * min(samples, 1 << 22),
@@ -135,7 +135,7 @@ def modelling_bytes(corrections: Corrections, geometry: Geometry) -> int:
 
 
 def _correction_bytes(geometry: Geometry, samples: int) -> int:
-    """A chunk on its way from the file, the sector means, and the sketch that checks the axis."""
+    """A chunk on its way from the file, the sector means, and the binned scan that checks the axis."""
     return 100 * geometry.rows * geometry.columns + min(6 * samples, 50_000_000)
 
 
@@ -160,12 +160,12 @@ class _Stages:
         self.data = 8 * prod(self.geometry.shape) * solves
         self.volume = volume_bytes(self.domain, with_corners=plan.model == "joseph") * self._on_host
         self.buffer = self._buffer_bytes() * solves
-        images = 2 if len(plan.orbit.stations) > 1 else 1  # A station's, beside the blend.
+        images = 2 if len(plan.orbit.bed_positions) > 1 else 1  # A bed position's, beside the blend.
         self.count = max(self.count, images)
         self.analytic = images * self.volume + dealt + self._filtered_bytes()
-        loads = 0.5 ** load_bits(self.geometry.columns)
-        # The loads, and the targets unless they take y's place.
-        self._more_ray_bytes = 4 * (loads + settings.record_cost) * settings.fast
+        row_sums = 0.5 ** row_sum_bits(self.geometry.columns)
+        # The row sums, and the shifted duals unless they take y's place.
+        self._more_ray_bytes = 4 * (row_sums + settings.record_cost) * settings.fast
         multipliers = (self._more_ray_bytes - 2 * settings.shortens_weights * self._on_host) * prod(
             self.geometry.shape
         )

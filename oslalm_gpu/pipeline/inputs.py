@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.selection import available_cores
+from ..checkpoints.job_identity import scan_marks
 from ..core.communicator import Communicator
 from ..core.errors import naming
 from ..core.messages import Transcript, listening, muted, note, warn
@@ -29,10 +30,9 @@ from ..model.shared_scan import HeldScan
 from ..plan.plan import Plan, choose_rays, make_plan
 from ..prepare.options import Corrections
 from ..prepare.record import applied, warnings_of
-from .job_identity import scan_marks
+from ..sources.files.reader import ScanReader, said_by_all
+from ..sources.files.stored_geometry import StoredGeometry
 from .read import finish_scan, open_scan, survey_findings
-from .source import ScanReader, said_by_all
-from .stored_geometry import Stored
 
 Rays = tuple[slice, slice]
 Streamed = tuple[HeldScan, HeldScan | Scan, Settings, dict[str, Any]]
@@ -44,7 +44,7 @@ class JobInput(ABC):
     geometry: Geometry
     """Of the whole scan, as stated, but in its upright ``frame``."""
     frame: Frame
-    stored: Stored | None
+    stored: StoredGeometry | None
     held_bytes = 0
     can_bin = False
     check_geometry = True
@@ -89,7 +89,7 @@ class ScanInMemory(JobInput):
         self.check_geometry, self.frame = check_geometry, Frame.of(scan.geometry)
         scan = in_frame(scan, self.frame)
         self._scan, self.geometry, self.held_bytes = scan, scan.geometry, 8 * scan.weights.size
-        self.stored = Stored(scan.geometry, np.arange(scan.geometry.views))
+        self.stored = StoredGeometry(scan.geometry, np.arange(scan.geometry.views))
 
     def rays_to_read(self, settings: Settings) -> tuple[Grid, Rays]:
         return choose_rays(self.geometry, settings)[0], _ALL_RAYS
@@ -106,7 +106,7 @@ class ScanInMemory(JobInput):
 
     def load(self, settings: Settings, communicator: Communicator) -> tuple[HeldScan, Settings]:
         if (earlier := warnings_of(self._scan)) is None:
-            from ..prepare.inspection import warn_of_faults
+            from ..prepare.detector.inspection import warn_of_faults
 
             warn_of_faults(self._scan)
         for text in earlier or ():
@@ -208,7 +208,7 @@ class ScanOnDisk(JobInput):
         """The estimate reads a slice of its own, so that every part of the volume gets the same curve."""
         if self.corrections.beam_hardening != "auto":
             return self.corrections
-        from ..prepare.hardening import trial_rays
+        from ..prepare.physics.hardening import trial_rays
 
         quiet = _QuietReader(self.reader)
         views, rows, _ = trial_rays(quiet)

@@ -11,6 +11,9 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 from ..backends.selection import choose_device
+from ..checkpoints.checkpoint import Checkpoints
+from ..checkpoints.job_identity import condensed, settings_marks
+from ..checkpoints.slab_folder import FBP, ONE_PIECE, ONE_PIECE_FBP, SlabFolder
 from ..core.communicator import Communicator
 from ..core.errors import InputError
 from ..core.messages import Transcript, listening, muted, note
@@ -26,19 +29,16 @@ from ..model.scan import Scan
 from ..model.settings import Settings
 from ..model.shared_scan import HeldScan
 from ..plan.plan import Plan, choose_rays, make_plan
-from .checkpoints import Checkpoints
-from .contradiction import check_consistency
+from ..prepare.alignment.contradiction import check_consistency
+from ..prepare.physics.metal_note import with_metal_note
+from ..solve.passes import Callback, note_device, solved, with_transcript
+from ..solve.slabs import solve_in_slabs
+from ..solve.user_volumes import UserVolumes
 from .inputs import JobInput
-from .job_identity import condensed, settings_marks
-from .metal_note import with_metal_note
-from .passes import Callback, note_device, solved, with_transcript
-from .slab_folder import FBP, ONE_PIECE, ONE_PIECE_FBP, SlabFolder
-from .slabs import solve_in_slabs
-from .user_volumes import UserVolumes
 from .users_frame import UsersFrame
 
 if TYPE_CHECKING:
-    from .refinement import Refined
+    from ..refine.refinement import Refined
 
 _MOST_BYTES_A_VOXEL = 400  # With a margin many times the grid's size.
 _MOST_BYTES_A_RAY = 32  # Four copies of its line integral and weight.
@@ -74,7 +74,7 @@ class Job:
         with scan.naming():
             self._users = UsersFrame(scan.frame, scan.geometry, settings)
             if settings.refine:
-                from .refinement import check_refinable
+                from ..refine.refinement import check_refinable
 
                 check_refinable(scan.geometry)
         self._refinement: Refinement | None = None
@@ -216,7 +216,7 @@ class Job:
             note(text)
         refined = None
         if settings.refine:
-            from .refinement import Refined
+            from ..refine.refinement import Refined
 
             refined = Refined(held, self._scan, settings, resumed.get("refinement"))
             self._refinement = refined.result

@@ -28,12 +28,12 @@ from ..model.settings import DeviceSettings
 from ..model.shared_scan import HeldScan, Share
 from ..prepare.options import Corrections
 from ..prepare.record import keep_warnings
+from ..sources.files.orbits import joined_orbits
+from ..sources.files.reader import ScanReader
 from .keywords import ReadKeywords
-from .orbits import joined_orbits
-from .source import ScanReader
 
 if TYPE_CHECKING:
-    from ..prepare.inspection import Findings
+    from ..prepare.detector.inspection import Findings
 
 PartOf = tuple[ScanSource, tuple[slice | Indices, slice]]
 """A whole scan, and the views and rows of it that are read."""
@@ -124,17 +124,17 @@ def finish_scan(
 
 def survey_findings(reader: ScanReader, held: HeldScan, part_of: PartOf | None) -> "Findings":
     """Of the whole scan, if that can be read."""
-    from ..prepare.inspection import Findings, Stored
+    from ..prepare.detector.inspection import FileLayout, Findings
 
     row_step = int(np.ravel(reader.stated.get("bin") or 1)[0])
-    stored = Stored(reader.stated["values"], (reader.stated.get("crop_rows", [0])[0], row_step))
+    stored = FileLayout(reader.stated["values"], (reader.stated.get("crop_rows", [0])[0], row_step))
     if part_of:
         try:
             return Findings.of(part_of[0], stored, part_of[1])
         except InputError:
             note("Views that the grid does not need cannot be read, so the air is judged without them.")
             first_row = stored.rows[0] + row_step * (part_of[1][1].start or 0)
-            stored = Stored(stored.values, (first_row, row_step))
+            stored = FileLayout(stored.values, (first_row, row_step))
     return Findings.of(held, stored)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
+from ..checkpoints.slab_folder import SlabFolder
 from ..core.errors import InputError
 from ..core.keywords import with_keywords
 from ..core.messages import listening
@@ -22,12 +23,11 @@ from ..model.result import Result
 from ..model.scan import Scan
 from ..model.settings import JobOptions, Settings
 from ..prepare.options import Corrections
+from ..solve.passes import Callback
+from ..solve.slabs import SlabsStoppedError
 from .inputs import JobInput, ScanInMemory, ScanOnDisk
 from .job import Job
 from .keywords import ReconstructKeywords
-from .passes import Callback
-from .slab_folder import SlabFolder
-from .slabs import SlabsStoppedError
 
 
 @overload

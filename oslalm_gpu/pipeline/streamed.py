@@ -16,7 +16,8 @@ import numpy as np
 
 from ..backends.interface import Device
 from ..backends.selection import choose_device
-from ..core.arrays import Float32, Float64, Indices, chunks
+from ..checkpoints.job_identity import view_marks
+from ..core.arrays import Float32, Float64, Indices, chunks, spaced
 from ..core.communicator import Communicator
 from ..core.errors import InputError
 from ..core.messages import muted, note, progress
@@ -28,19 +29,18 @@ from ..model.settings import DeviceSettings
 from ..model.shared_scan import HeldScan
 from ..prepare.alignment.calibration import calibrate
 from ..prepare.alignment.center_row import settle_center_row
-from ..prepare.drift import level_air
-from ..prepare.hardening import estimate_beam_hardening, linearise
-from ..prepare.inspection import Findings
-from ..prepare.lost_views import mask_lost_views, warn_of_gap
+from ..prepare.detector.drift import level_air
+from ..prepare.detector.inspection import Findings
+from ..prepare.detector.lost_views import mask_lost_views, warn_of_gap
+from ..prepare.detector.outliers import mask_stuck_pixels, mask_zingers
+from ..prepare.detector.stripes import Stripes, mask_defects, subtract_offsets
+from ..prepare.detector.tiles import tile_means
 from ..prepare.options import Corrections
-from ..prepare.outliers import mask_stuck_pixels, mask_zingers
+from ..prepare.physics.hardening import estimate_beam_hardening, linearise
 from ..prepare.physics.steps import Step, correct_physics
 from ..prepare.record import applied, record
-from ..prepare.stripes import Stripes, mask_defects, subtract_offsets
-from ..prepare.tiles import spaced, tile_means
 from ..projections.inpaint import fill_gaps
-from .job_identity import view_marks
-from .source import ScanReader, said_by_all
+from ..sources.files.reader import ScanReader, said_by_all
 
 _BLOCK_SAMPLES = 1 << 20
 

@@ -11,7 +11,7 @@ from ..model.settings import Settings
 from ..plan.plan import make_plan
 from ..plan.region import choose_grid
 from ..prepare.alignment.axis import axis_of, with_axis
-from .passes import carry_out
+from ..solve.passes import carry_out
 
 _PASSES = 4  # Enough to show the look; the last few HU do not show.
 _SMOOTHING = 0.6  # In pixels: it calms the noise, and leaves a wrong axis's double edges.

@@ -17,7 +17,7 @@ from ..model.geometry.frame import Frame
 from ..model.result import Result
 from ..model.settings import VOLUME_SETTINGS, GridSettings, Settings
 from ..plan.region import choose_grid
-from .user_volumes import read_user_volume
+from ..solve.user_volumes import read_user_volume
 
 _REACH = 8  # Voxels. A cubic spline's dependence on its data has fallen under 3e-5 there.
 _MASKS = ("support", "reference_region")

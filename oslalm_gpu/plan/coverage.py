@@ -49,15 +49,15 @@ def _seen_heights(orbit: Orbit, radius: float) -> tuple[Float64, Float64]:
 
 
 def _sweeps(orbit: Orbit) -> Iterator[tuple[np.ndarray, Float64, np.ndarray]]:
-    """For each station, or each run of a helix in one sense: its views by angle, those angles, and the
+    """For each bed position, or each run of a helix in one sense: its views by angle, those angles, and the
     evenly spaced directions that they span, by number."""
     angles = orbit.angles_rad - orbit.angles_rad[0]
-    for views in orbit.stations:
+    for views in orbit.bed_positions:
         start, arc = arc_of(angles[views])
         around = start + (angles[views] - start) % (2 * np.pi)
         order = np.argsort(around, kind="stable")
         yield views[order], around[order], round(start / _STEP) + np.arange(max(round(arc / _STEP), 1))
-    if not orbit.stations:
+    if not orbit.bed_positions:
         moves = np.flatnonzero(np.diff(angles))
         reversals = moves[1:][np.diff(np.diff(angles)[moves] > 0)]
         for first, last in zip([0, *reversals], [*reversals, len(angles) - 1], strict=True):
@@ -73,7 +73,7 @@ class _Directions:
         self._sweeps = list(_sweeps(orbit))
         self._direction = np.concatenate([numbers for _, _, numbers in self._sweeps]) % _DIRECTIONS
         lengths = [len(numbers) for _, _, numbers in self._sweeps]
-        self._most = min(lengths) if orbit.stations else max(lengths)
+        self._most = min(lengths) if orbit.bed_positions else max(lengths)
 
     def _sampled(self, values: Float64) -> Float64:
         return np.concatenate(
@@ -107,7 +107,7 @@ def _ends(orbit: Orbit, directions: _Directions, radius: float) -> tuple[float, 
 
     def lower_end(floors: Float64, ceilings: Float64) -> float:
         end, middles = directions.lowest(floors, needed), (floors + ceilings) / 2
-        if orbit.stations or directions.lowest(middles, needed) - middles.min() < orbit.least_travel / 4:
+        if orbit.bed_positions or directions.lowest(middles, needed) - middles.min() < orbit.least_travel / 4:
             return end
         # Unless it rests here, a helix ends with half of those views on each side, or at what all see.
         shared = floors.max() if floors.max() < ceilings.min() else np.inf
@@ -149,7 +149,7 @@ def _region(orbit: Orbit, radius: float) -> tuple[float, float, float]:
 def gaps_along_z(orbit: Orbit, low: float, high: float) -> Float64:
     """The spans between these heights, as (span, 2), in which not even the axis is seen over half a turn."""
     floor, ceiling = _seen_heights(orbit, 0.0)
-    slack = orbit.pixel_at_axis[0] / 2  # Stations that abut leave no gap.
+    slack = orbit.pixel_at_axis[0] / 2  # Bed positions that abut leave no gap.
     seen = _Directions(orbit).covered(floor - slack, ceiling + slack, np.pi)
     gaps = np.concatenate([[-np.inf], (seen + np.array([slack, -slack])).ravel(), [np.inf]]).reshape(-1, 2)
     gaps = np.clip(gaps, low, high)
@@ -184,7 +184,9 @@ def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
     bottom, top = grid.bounds[0]
     if orbit.helical and len(gaps := gaps_along_z(orbit, max(low, bottom), min(high, top))):
         spans = ", ".join(f"{a:.4g} to {b:.4g}" for a, b in gaps[:3]) + ", …" * (len(gaps) > 3)
-        cause = "between its stations" if orbit.stations else "where its feed is too fast for the beam"
+        cause = (
+            "between its bed positions" if orbit.bed_positions else "where its feed is too fast for the beam"
+        )
         warn(
             f"The scan has {'a gap' if len(gaps) == 1 else f'{len(gaps)} gaps'} {cause}: z from {spans} mm "
             "is not measured from all sides. Do not trust the slices there."
@@ -209,7 +211,7 @@ def _warn_of_cone(cone_deg: float) -> None:
 
 def _warn_of_angles(orbit: Orbit, radius: float) -> None:
     needed = np.pi + 2 * np.arcsin(min(radius / orbit.source_to_axis, 1))
-    arc = min((arc_of(orbit.angles_rad[views])[1] for views in orbit.stations), default=orbit.arc_rad)
+    arc = min((arc_of(orbit.angles_rad[views])[1] for views in orbit.bed_positions), default=orbit.arc_rad)
     lines = np.sort(orbit.angles_rad % np.pi)
     wedge = np.degrees(np.diff(lines, append=lines[0] + np.pi).max())
     if arc < needed - np.clip(orbit.step_rad, np.radians(1), np.radians(_WEDGE_DEG)):

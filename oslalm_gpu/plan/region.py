@@ -88,8 +88,8 @@ def needed_rays(geometry: Geometry, orbit: Orbit, grid: Grid) -> tuple[slice, sl
     if orbit.helical:
         low, high = crossed_z(geometry, radius)
         crosses = (high > bottom) & (low < top)
-        for station in orbit.stations:  # FDK needs all of a circle.
-            crosses[station] = crosses[station].any()
+        for bed_position in orbit.bed_positions:  # FDK needs all of a circle.
+            crosses[bed_position] = crosses[bed_position].any()
         crossing = np.flatnonzero(crosses)
         return (slice(int(crossing[0]), int(crossing[-1]) + 1) if len(crossing) else views), slice(None)
     turn = np.linspace(0, 2 * np.pi, 16, endpoint=False)

@@ -8,10 +8,10 @@ import numpy as np
 from ..core.arrays import NORMAL_MEDIAN, Float32, Float64
 from ..model.geometry import Orbit
 from ..model.scan import Scan, ScanSource
-from ..prepare.air import Air, outer_columns
-from ..prepare.inspection import air_of
+from ..prepare.detector.air import Air, outer_columns
+from ..prepare.detector.inspection import air_of
+from ..prepare.detector.survey import ray_offsets
 from ..prepare.record import beside_metal
-from ..prepare.survey import ray_offsets
 from .layers import crossed_radius, one_sided
 from .texture import Texture, measure_texture
 

@@ -16,9 +16,9 @@ def views_per_voxel(orbit: Orbit) -> float:
     if not whole.helical:
         return views
     travel = float(np.minimum(np.diff(np.sort(whole.heights)), whole.collimation).sum())
-    if whole.stations:
-        overlap = len(whole.stations) * whole.collimation / (travel + whole.collimation)
-        return min(views, views / max(len(orbit.stations), 1) * overlap)
+    if whole.bed_positions:
+        overlap = len(whole.bed_positions) * whole.collimation / (travel + whole.collimation)
+        return min(views, views / max(len(orbit.bed_positions), 1) * overlap)
     stride = _mean_step(orbit) / _mean_step(whole) if _mean_step(orbit) and _mean_step(whole) else 1.0
     return min(views, (len(whole.heights) - 1) / stride * whole.collimation / travel)
 
@@ -31,7 +31,7 @@ def _mean_step(orbit: Orbit) -> float:
 def paper_subsets(orbit: Orbit) -> int:
     """Nien and Fessler's limits: views / 40 on a circle; on a helix,
     views a turn · source_to_axis / (24 · pitch · source_to_detector)."""
-    if orbit.stations:
+    if orbit.bed_positions:
         return max(int(views_per_voxel(orbit)) // 40, 1)
     return max(int(views_per_voxel(orbit) * orbit.source_to_axis / (24 * orbit.source_to_detector) + 1e-6), 1)
 

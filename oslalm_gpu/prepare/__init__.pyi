@@ -1,6 +1,7 @@
 from .alignment.axis import axis_of as axis_of
 from .alignment.axis import with_axis as with_axis
 from .alignment.calibration import estimate_axis as estimate_axis
+from .correction import convert_counts as convert_counts
 from .correction import correct as correct
 from .correction import correct_beam_hardening as correct_beam_hardening
 from .correction import correct_water_and_bone as correct_water_and_bone
@@ -10,5 +11,4 @@ from .correction import reduce_metal as reduce_metal
 from .correction import remove_drift as remove_drift
 from .correction import remove_rings as remove_rings
 from .correction import remove_scatter as remove_scatter
-from .counts import convert_counts as convert_counts
 from .options import Corrections as Corrections

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from ..backends.interface import Device
 from ..backends.selection import available_cores, choose_device
+from ..core.arrays import Float32, to_host
 from ..core.errors import InputError
 from ..core.threads import offering
 from ..model.geometry import Geometry
@@ -15,15 +16,16 @@ from ..model.scan import Scan, in_frame, make_changeable, with_geometry
 from ..model.settings import DeviceSettings
 from ..model.shared_scan import HeldScan, Share
 from ..projections.inpaint import fill_gaps
+from ..sources.counts import CountConverter
 from .alignment.calibration import calibrate
 from .alignment.center_row import settle_center_row
-from .drift import level_air
-from .inspection import Findings
-from .lost_views import warn_of_gap
+from .detector.drift import level_air
+from .detector.inspection import Findings
+from .detector.lost_views import warn_of_gap
+from .detector.outliers import mask_without_geometry
+from .detector.stripes import Stripes, mask_defects, subtract_offsets
 from .options import Corrections
-from .outliers import mask_without_geometry
 from .record import applied, keeping_warnings, record
-from .stripes import Stripes, mask_defects, subtract_offsets
 
 
 def correct(
@@ -154,6 +156,19 @@ def _physics_alone(scan: Scan, only: str | None = None, **options: Any) -> dict[
     return applied(scan)
 
 
+def convert_counts(counts: Any, flat: Any, dark: Any = None, **corrections: Any) -> tuple[Float32, Float32]:
+    """Line integrals log((flat − dark) / (counts − dark)) and weights, from (view, row, column) counts.
+
+    ``flat`` and ``dark`` are numbers or (row, column) frames; ``flat="auto"`` takes each view's level from
+    the air beside the object. The ``corrections`` are ``read_scan``'s keywords ``saturation``,
+    ``electronic_noise`` and ``fix_starvation``.
+    """
+    converter = CountConverter(flat, dark, Corrections.from_mapping(corrections))
+    converted = converter.convert(to_host(counts))
+    converter.report()
+    return converted
+
+
 def mask_outliers(scan: Scan) -> bool:
     """Give a ``scan``'s dead borders, lost views, bad pixels and zingers weight 0. Returns whether any."""
 
@@ -244,7 +259,7 @@ def _remove_rings(held: HeldScan, stripes: Stripes | None) -> bool:
 
 
 def _linearise(held: HeldScan, corrections: Corrections, device: Device) -> None:
-    from .hardening import linearise
+    from .physics.hardening import linearise
 
     factors = linearise(held, corrections.beam_hardening or "auto", device)
     record(held.scan, "beam_hardening", list(factors))

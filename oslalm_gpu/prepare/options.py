@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..core.errors import InputError
-from ..core.options import Options, option
+from ..core.options import option
+from ..sources.options import CountOptions
 
 VOLTAGES_KV = 10.0, 500.0
 """The range of SpekPy's tungsten anode."""
@@ -14,19 +15,12 @@ Filtration = tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True)
-class Corrections(Options):
+class Corrections(CountOptions):
     """Corrections
 
     The ones that ``correct`` makes. Each field is a keyword of ``read_scan``, and is described there.
     """
 
-    saturation: float | None = option(
-        None, "Counts from which a pixel is saturated. Default: the top of the file's range.", above=0
-    )
-    electronic_noise: float = option(
-        0.0, "The detector's noise without X-rays, as its σ in counts.", metavar="SIGMA", minimum=0
-    )
-    fix_starvation: bool = option(True, "Average counts that drown in noise with their neighbours.")
     fix_outliers: bool = option(True, "Give weight 0 to bad pixels, zingers, lost views and dead borders.")
     fix_drift: bool = option(True, "Level each view's air, if it drifts.")
     fix_rings: bool = option(True, "Remove the pixel offsets that cause rings, if there are any.")

@@ -72,8 +72,8 @@ def _geometry_facts(geometry: Geometry) -> dict[str, str]:
     orbit = Orbit.of(geometry)
     row, column = axis_pixels(geometry)
     pixel = (float(np.linalg.norm(step[0])) for step in (geometry.v, geometry.u))
-    path = f"{len(orbit.stations)} stacked circles" if orbit.helical else orbit.kind
-    if not orbit.stations:
+    path = f"{len(orbit.bed_positions)} stacked circles" if orbit.helical else orbit.kind
+    if not orbit.bed_positions:
         path = f"helical, pitch {orbit.pitch:.3g}, {orbit.feed_per_turn:.4g} mm a turn"
     return {
         "Scan": path,

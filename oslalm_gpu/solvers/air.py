@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.interface import Volume
 from ..core.arrays import Float32, Mask
-from .objective import Objective
+from ..problem.problem import Objective
 
 _EDGE = 8  # In columns, as the CPU's projectors take them.
 _AIR_HU = 15.0
@@ -18,7 +18,7 @@ _AIR_HU = 15.0
 _START_HU = 40.0  # The same for the blurred analytic image, which has streaks. A mistake costs one pass.
 
 
-class Air:
+class FrozenAir:
     def __init__(self, objective: Objective) -> None:
         self._objective, self._shape = objective, objective.plan.domain.grid.shape[1:]
         self._awake: Mask = np.ones([-(-count // _EDGE) for count in self._shape], bool)
@@ -40,11 +40,11 @@ class Air:
         if self._awake.all():
             return
         objective, images = self._objective, self._objective.images
-        inertia, kappa, box = objective.diagonal, objective.kappa, objective.box
-        images.lalm_update(spare, x, z, z, inertia, kappa, objective.penalty, box, rho=1.0)
+        preconditioner, kappa, box = objective.diagonal, objective.kappa, objective.box
+        images.lalm_update(spare, x, z, z, preconditioner, kappa, objective.penalty, box, rho=1.0)
         peaks = images.column_peaks(spare)
         # The penalty holds a lone voxel back, but not a faint object whose voxels rise together.
-        images.descend(spare, x, z, inertia, kappa, box)
+        images.descend(spare, x, z, preconditioner, kappa, box)
         peaks = np.maximum(peaks, images.column_peaks(spare))
         self._freeze(self._awake | self._above(peaks, _AIR_HU * min(change_hu, 1.0)))
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..backends.interface import Volume
+from ..problem.problem import Objective
 from .lalm import Lalm
-from .objective import Objective
 
 _LEAST_SCALE = 0.25  # Lower scales diverge with subsets.
 

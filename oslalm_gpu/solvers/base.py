@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ..backends.interface import Volume
-from .objective import Objective
+from ..problem.problem import Objective
 
 
 def sum_of_later_changes(change: float, ratio: float) -> float:
@@ -21,7 +21,7 @@ class Solver(ABC):
 
     kept_volumes: tuple[str, ...] = ("x",)
     kept_numbers: tuple[str, ...] = ()
-    keeps_multipliers = False
+    keeps_duals = False
     """Whether the back end holds a multiplier for each ray, which is then part of the state."""
     least_passes = 5
     """``remaining_hu`` is only a guide before so many."""

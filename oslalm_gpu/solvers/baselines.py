@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..backends.interface import Volume
+from ..problem.problem import Objective
 from .base import Solver
 from .lalm import next_momentum
-from .objective import Objective
 
 
 class Sqs(Solver):

@@ -6,7 +6,7 @@ from .base import Solver
 from .baselines import Fista, Nesterov, Sqs
 from .lalm import Lalm
 from .plug_and_play import PlugAndPlay
-from .primal_dual import PrimalDual
+from .spdhg import Spdhg
 from .total_variation import HighMemoryLalm
 
 _BASELINES: dict[str, type[Solver]] = {
@@ -26,4 +26,4 @@ def solver_class(settings: Settings) -> type[Solver]:
         return HighMemoryLalm
     if settings.barzilai_borwein:
         return BarzilaiBorweinLalm
-    return PrimalDual if settings.fast else Lalm
+    return Spdhg if settings.fast else Lalm

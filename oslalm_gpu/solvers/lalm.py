@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from ..backends.interface import Volume
+from ..problem.problem import Objective
 from .base import Solver
-from .objective import Objective
 
 LEAST_RHO = 1e-3
 

@@ -8,12 +8,12 @@ from ..backends.interface import RayMetric, Volume
 from ..core.arrays import Float32, as_float32
 from ..core.errors import InputError
 from ..plan.subsets import jittered_order
+from ..problem.problem import Objective
 from .base import Solver
 from .distance import distance_hu
-from .objective import Objective
-from .step_sizes import EXTRAPOLATION, make_inertia, measure_loads, ray_metric, stable_metric
+from .step_sizes import EXTRAPOLATION, make_preconditioner, measure_row_sums, ray_metric, stable_metric
 
-TIE = 4.0
+ADMM_PENALTY = 4.0
 """h over β w̄. With it, a total-variation denoiser for 20 HU of noise has the default's error on CT volumes.
 A quarter of it gives about the same error in more passes."""
 _MOST_GAIN = 100.0  # No denoiser changes the unit, and HU are some 50,000 times 1/mm.
@@ -26,18 +26,18 @@ class PlugAndPlay(Solver):
         v  = clip(f(x̄ + u))
         u += x̄ − v
 
-    The first line is the mean of one sweep of ``PrimalDual``'s steps, which go on from the pass before:
+    The first line is the mean of one sweep of ``Spdhg``'s steps, which go on from the pass before:
 
         x⁺ = clip(x − (z + θ M d + h (x − v + u)) / (M T + h))
 
-    h = TIE · β w̄ for the typical weight w̄, so it follows the noise and the strength as the penalty would.
+    h = ADMM_PENALTY · β w̄ for the typical weight w̄, so it follows noise and strength as the penalty would.
     The run rests only where x = f(x − ∇ℓ(x) / h), apart from the bounds. If f is the proximal map of a
     convex g, that is the minimiser of ℓ + h g. The image is v.
     """
 
     kept_volumes = ("x", "z", "mean", "denoised", "removed")
     kept_numbers = ("metric", "passes", "gap_hu")
-    keeps_multipliers = True
+    keeps_duals = True
     passes = 0
     gap_hu = 0.0
 
@@ -46,11 +46,13 @@ class PlugAndPlay(Solver):
         images, plan = self.images, objective.plan
         self.z, self.mean, self.denoised, self.removed, self._curvature = (images.zeros() for _ in range(5))
         spares = self.z, self.mean, self.spare
-        is_fresh = make_inertia(objective, self.x, spares) is not None
-        measure_loads(objective, self.spare)
+        is_fresh = make_preconditioner(objective, self.x, spares) is not None
+        measure_row_sums(objective, self.spare)
         self.metric = stable_metric(objective, (*spares, self.denoised)) if is_fresh else ray_metric(plan)
-        self._tie = TIE * plan.penalty.beta * float(plan.statistics.weight * np.prod(plan.binning))
-        images.upload(np.float32(self._tie), self._curvature)
+        self._admm_penalty = (
+            ADMM_PENALTY * plan.penalty.beta * float(plan.statistics.weight * np.prod(plan.binning))
+        )
+        images.upload(np.float32(self._admm_penalty), self._curvature)
         images.combine(self._curvature, (1.0, self._curvature), (self.subsets, objective.diagonal))
         images.combine(self.z, (0.0, self.x))
         for volume in (self.mean, self.denoised):
@@ -70,12 +72,21 @@ class PlugAndPlay(Solver):
         return self.denoised
 
     def step(self, position: int) -> None:
-        objective, images, tie, force = self.objective, self.images, self._tie, self.spare
+        objective, images, penalty_parameter, force = (
+            self.objective,
+            self.images,
+            self._admm_penalty,
+            self.spare,
+        )
         subset = objective.subsets(self.subsets)[jittered_order(self.subsets, self.passes)[position]]
         objective.step_multipliers(subset, self.x, RayMetric(*self.metric), force)
         images.combine(self.z, (1.0, self.z), (1.0, force))
-        images.combine(force, (EXTRAPOLATION * self.subsets, force), (1.0, self.z), (tie, self.x))
-        images.combine(force, (1.0, force), (-tie, self.denoised), (tie, self.removed))
+        images.combine(
+            force, (EXTRAPOLATION * self.subsets, force), (1.0, self.z), (penalty_parameter, self.x)
+        )
+        images.combine(
+            force, (1.0, force), (-penalty_parameter, self.denoised), (penalty_parameter, self.removed)
+        )
         self._clip(self.x, self.x, force, self._curvature)
         share = 1 / (position + 1)
         images.combine(self.mean, (1 - share, self.mean), (share, self.x))

@@ -1,4 +1,4 @@
-"""The default solver's steps: each voxel's inertia T, and each ray's step Σ.
+"""The default solver's steps: each voxel's primal preconditioner T, and each ray's step Σ.
 
 The method of Chambolle and Pock converges for any T if (1 + 2 θ) A T⁻¹ A' < 4 Σ⁻¹ + 2 W⁻¹, with θ > ½.
 Without the term in W, that is the condition of Banert, Upadhyaya and Giselsson. Each subset has to meet it.
@@ -6,7 +6,7 @@ So T is chosen for speed alone, Σ⁻¹ gets the shape of A_m T⁻¹ A_m', and i
 operator. With c = one view's A'1:
 
     T   = ρ ℓ w̄ sqrt(A'1 · V c) / matter        about ρ times the diagonal of A'WA, for V views of weight w̄
-    q   = A (c / T)                             a ray's load, which bounds one view's operator
+    q   = A (c / T)                             the preconditioned row sums, which bound one view
     Σ⁻¹ = s q^½ G q^½                           G adds what a subset's views share: see ``RayMetric``
 """
 
@@ -22,7 +22,7 @@ from ..core.messages import progress
 from ..plan.coverage import lacks_directions
 from ..plan.plan import Plan
 from ..plan.subsets import most_crowded, views_per_voxel
-from .objective import Objective, one_view
+from ..problem.problem import Objective, one_view
 
 EXTRAPOLATION = 0.6
 """θ. The nearer to its limit of ½, the longer the steps may be."""
@@ -32,7 +32,7 @@ _LEAST_STIFFNESS = 0.1  # Without any penalty, the data's own weakest curvature 
 _MOST_STIFFNESS = 30.0  # ρ is then about 1, and a ray's multiplier settles in one pass.
 _ROUGH_FROM = 0.5  # This contrast halves ρ: across steps far above δ, the penalty has little curvature.
 _SOLID_FROM = 0.6  # Of the typical attenuation. Below it, a voxel's errors are as small as it is light.
-_AIR = 0.1  # Air rests on the lower bound. Making it inert shortens the rays' loads to their paths in matter.
+_AIR = 0.1  # Air stays at the lower bound anyway, so it gets short steps, which allows the rays longer ones.
 _LEAST_COVERAGE = 0.3  # Of the usual. The penalty, not the data, holds voxels that fewer rays cross.
 _SHARED_CYCLES = 2.0  # n views share detail of up to about 2 n cycles across the field.
 _NEAREST = 0.8  # Of the source's distance: the farthest from the axis that any object reaches.
@@ -52,12 +52,12 @@ def _rho(plan: Plan, data_curvature: float) -> float:
     return 2 * rho if plan.settings.chosen_weighting == "counts" else rho
 
 
-def make_inertia(objective: Objective, start: Volume, spares: tuple[Volume, ...]) -> Float32 | None:
+def make_preconditioner(objective: Objective, start: Volume, spares: tuple[Volume, ...]) -> Float32 | None:
     """Fill the objective's diagonal with T. Returns the columns' peaks in the blurred analytic image, or
     None if an earlier run has made T."""
     if (support := objective.take_support()) is None:
         return None
-    images, plan, inertia = objective.images, objective.plan, objective.diagonal
+    images, plan, preconditioner = objective.images, objective.plan, objective.diagonal
     zero, matter, scratch = spares
     usual = views_per_voxel(plan.orbit) * one_view(plan)
     # ℓ, the length of the finest detail.
@@ -65,8 +65,8 @@ def make_inertia(objective: Objective, start: Volume, spares: tuple[Volume, ...]
         math.prod(plan.domain.grid.voxel_size[1:]) ** 0.5, plan.orbit.pixel_at_axis[1] * plan.binning[1]
     )
     objective.measure_usual_weights(support, scratch)
-    images.certainty(inertia, inertia, zero, support, (_LEAST_COVERAGE * usual, 1 / usual))
-    images.multiply(inertia, inertia, scratch)
+    images.certainty(preconditioner, preconditioner, zero, support, (_LEAST_COVERAGE * usual, 1 / usual))
+    images.multiply(preconditioner, preconditioner, scratch)
     # Two steps of a quadratic penalty alone blur the image, so that the voxels beside matter move freely too.
     even = replace(plan.penalty, potential="fair", beta=1.0, delta=1e6 * plan.statistics.attenuation)
     terms = zero, zero, zero, objective.kappa, even, (0.0, math.inf)
@@ -77,11 +77,11 @@ def make_inertia(objective: Objective, start: Volume, spares: tuple[Volume, ...]
     # Without all directions, the analytic image does not tell matter from air.
     lightest = solid if lacks_directions(plan.orbit) else _AIR * solid
     images.descend(matter, matter, zero, zero, objective.kappa, (lightest, solid))
-    images.divide(inertia, _rho(plan, usual * detail) * detail * solid, inertia, matter)
+    images.divide(preconditioner, _rho(plan, usual * detail) * detail * solid, preconditioner, matter)
     return peaks
 
 
-def measure_loads(objective: Objective, spare: Volume) -> None:
+def measure_row_sums(objective: Objective, spare: Volume) -> None:
     """Leave q with the back end."""
     images, plan = objective.images, objective.plan
     # A voxel off the axis is magnified more in some views than it is reduced in the opposite ones.
@@ -93,7 +93,7 @@ def measure_loads(objective: Objective, spare: Volume) -> None:
         progress("Step sizes", number, plan.subsets)
         for batch in subset:
             objective.rays.project(spare, batch)
-            objective.rays.keep_loads(batch)
+            objective.rays.keep_row_sums(batch)
     objective.rays.expect()
     progress("Step sizes", plan.subsets, plan.subsets)
 
@@ -119,15 +119,15 @@ def stable_metric(objective: Objective, spares: tuple[Volume, ...]) -> RayMetric
 
 def _greatest_eigenvalue(objective: Objective, metric: RayMetric, spares: tuple[Volume, ...]) -> float:
     """Of T⁻¹ A_m'(W⁻¹ + Σ⁻¹)⁻¹ A_m, by Lanczos's method on the forces g = T x."""
-    images, plan, inertia = objective.images, objective.plan, objective.diagonal
+    images, plan, preconditioner = objective.images, objective.plan, objective.diagonal
     subset = objective.subsets(plan.subsets)[most_crowded(plan.orbit, plan.subsets)]
     x, force, older, new = spares
     images.upload(np.random.RandomState(0).standard_normal((1, *plan.domain.grid.shape[1:])), x)
-    images.multiply(new, x, inertia)
+    images.multiply(new, x, preconditioner)
     diagonal: list[float] = []
     beside: list[float] = []
     for _ in range(_LANCZOS_STEPS):
-        images.divide(x, 1.0, new, inertia)
+        images.divide(x, 1.0, new, preconditioner)
         norm = math.sqrt(images.dot(x, new))
         if not norm > 1e-4 * max(diagonal, default=0.0):  # The operator has no more directions.
             break

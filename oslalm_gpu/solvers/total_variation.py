@@ -4,8 +4,8 @@ from typing import Any
 
 from ..backends.interface import Volume
 from ..model.penalty import DIRECTIONS
+from ..problem.problem import Objective
 from .lalm import Lalm
-from .objective import Objective
 
 
 class HighMemoryLalm(Lalm):

@@ -10,7 +10,7 @@ from oslalm_gpu.backends.interface import Device, Domain
 from oslalm_gpu.backends.selection import open_backend
 from oslalm_gpu.core.threads import Workers
 from oslalm_gpu.simulate.shapes import Shape
-from tests.plan.paths import TURN, path, stations, swung, wobbling
+from tests.plan.paths import TURN, bed_positions, path, swung, wobbling
 from tests.support.scans import BODY, exact_scan, inside, rms_hu
 
 BALLS = [Shape((10, -6, z), (7, 7, 7), 0.004) for z in (-18, 0, 18)]
@@ -23,14 +23,14 @@ def fbp(scan, grid=None, **settings):
 @pytest.mark.parametrize(
     "geometry",
     [
-        stations([-18, 0, 18]),
-        stations([20, -22, -4], alternate=True),
-        stations([17, 0, -17], TURN[:46]),
+        bed_positions([-18, 0, 18]),
+        bed_positions([20, -22, -4], alternate=True),
+        bed_positions([17, 0, -17], TURN[:46]),
         path(np.repeat(TURN, 3), np.tile([-18, 0, 18], len(TURN))),
     ],
     ids=["rising", "any order", "short arcs", "all heights at each angle"],
 )
-def test_fbp_of_stations_is_quantitative_in_every_slice(geometry):
+def test_fbp_of_bed_positions_is_quantitative_in_every_slice(geometry):
     scan = exact_scan(geometry, [BODY, *BALLS])
     result = fbp(scan)
     hu, grid = result.hu(), result.grid
@@ -67,8 +67,8 @@ def test_fbp_says_when_it_cannot_follow_a_helix(geometry, words):
     assert any(words in text for text in fbp(exact_scan(geometry)).warnings)
 
 
-def test_stations_on_their_own_slices_give_the_same_image_on_either_device(gpu):
-    views, grid = UprightViews(exact_scan(stations([18, -18, 0]))), ol.Grid((28, 20, 20), (2, 4, 4))
+def test_bed_positions_on_their_own_slices_give_the_same_image_on_either_device(gpu):
+    views, grid = UprightViews(exact_scan(bed_positions([18, -18, 0]))), ol.Grid((28, 20, 20), (2, 4, 4))
     columns, images = grid.radii() < 38, []
     for device, told in ((Device("cpu"), False), (Device("cpu"), True), (gpu, True)):
         more = {"device": device, "columns": columns} if told else {}

@@ -17,8 +17,8 @@ from oslalm_gpu.estimate import summary
 from oslalm_gpu.estimate.available import available_bytes
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.model.shared_scan import HeldScan
-from oslalm_gpu.pipeline.passes import carry_out
 from oslalm_gpu.plan.plan import make_plan
+from oslalm_gpu.solve.passes import carry_out
 from tests.backends.cuda.standins import installed
 from tests.support.jobs import ONE_THREAD, status_of
 

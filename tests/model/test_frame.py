@@ -53,4 +53,4 @@ def test_the_axis_is_found_wherever_it_lies(turn, shift, kind):
 def test_an_upright_path_needs_no_further_turn(name, path):
     upright = Frame.of(geometry := path(0.5)).geometry(geometry)
     assert Frame.of(upright).is_users
-    assert len(Orbit.of(upright).stations) == (3 if name == "three circles" else 1)
+    assert len(Orbit.of(upright).bed_positions) == (3 if name == "three circles" else 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import oslalm_gpu as ol
-from oslalm_gpu.prepare.alignment.suspects import text_order
+from oslalm_gpu.prepare.alignment.hypotheses import text_order
 from tests.distributed.test_ranks import MPIEXEC, ended, launched
 from tests.prepare.scans import ball, measure, scanner
 from tests.support.jobs import COMMAND, ONE_THREAD, rms_hu, status_of
@@ -162,7 +162,7 @@ def test_ranks_find_what_one_process_finds(tmp_path):
 
 def test_a_residual_far_above_the_noise_is_reported(monkeypatch):
     scan = ol.Scan(two_objects(), scanner(72, **DETECTOR))
-    monkeypatch.setattr("oslalm_gpu.pipeline.contradiction.find_contradiction", lambda _: None)
+    monkeypatch.setattr("oslalm_gpu.prepare.alignment.contradiction.find_contradiction", lambda _: None)
     assert ["miss the data" in text for text in complaints(ol.reconstruct(scan, **FAST))] == [True]
     assert not complaints(ol.reconstruct(scan, iterations=2, **FAST))
 

@@ -9,7 +9,7 @@ import pytest
 import oslalm_gpu as ol
 from oslalm_gpu.core.messages import listening
 from oslalm_gpu.pipeline import sweeps
-from oslalm_gpu.pipeline.source import ScanReader
+from oslalm_gpu.sources.files.reader import ScanReader
 from tests.support.jobs import SignalAt, rms_hu, status_of, volume_of
 from tests.support.scans import BODY, exact_scan, scanner
 

@@ -12,7 +12,7 @@ from oslalm_gpu.core.messages import listening
 from oslalm_gpu.io.scans.view_tables import read_view_table, view_table
 from oslalm_gpu.model.geometry.frame import Frame
 from oslalm_gpu.model.scan import in_frame
-from oslalm_gpu.pipeline import refinement
+from oslalm_gpu.refine import refinement
 from oslalm_gpu.simulate.shapes import line_integrals, voxelize
 from tests.distributed.test_ranks import ended, launched
 from tests.refine.scans import HEAD, circle, moving, rms

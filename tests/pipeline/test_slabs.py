@@ -24,7 +24,7 @@ from oslalm_gpu.io.volumes import volume_file
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.pipeline import streamed
 from oslalm_gpu.pipeline.inputs import ScanOnDisk
-from oslalm_gpu.pipeline.source import ScanReader
+from oslalm_gpu.sources.files.reader import ScanReader
 from tests.backends.cuda.standins import installed
 from tests.support.jobs import COMMAND, HU, ONE_THREAD, make_scan, spoiled, status_of, volume_of
 from tests.support.scans import exact_scan, noisy_scan, scanner

@@ -15,7 +15,7 @@ def path(angles, heights=0.0, rows=12):
     return Geometry.axial(angles_deg=angles, source_z=heights, rows=rows, **sizes)
 
 
-def stations(heights, arc=TURN, alternate=False):
+def bed_positions(heights, arc=TURN, alternate=False):
     angles = [arc[::-1] if alternate and number % 2 else arc for number in range(len(heights))]
     return path(np.concatenate(angles), np.repeat(heights, len(arc)))
 

@@ -11,7 +11,7 @@ from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.plan.coverage import gaps_along_z, warn_of_unmeasured
 from oslalm_gpu.plan.plan import choose_rays
 from oslalm_gpu.plan.subsets import views_per_voxel
-from tests.plan.paths import TURN, laminography, path, stations, swung, wobbling
+from tests.plan.paths import TURN, bed_positions, laminography, path, swung, wobbling
 from tests.support.scans import KINDS, scanner
 
 FOUR_TURNS = np.arange(288) * 5.0
@@ -57,11 +57,11 @@ def test_sound_paths_get_no_warning(kind):
     alternate=st.booleans(),
     data=st.data(),
 )
-def test_stations_in_any_order_give_all_their_slices(steps, first, views, alternate, data):
+def test_bed_positions_in_any_order_give_all_their_slices(steps, first, views, alternate, data):
     heights = data.draw(st.permutations((first + np.cumsum([0, *steps])).tolist()))
-    geometry = stations(heights, TURN[:views], alternate)
+    geometry = bed_positions(heights, TURN[:views], alternate)
     orbit, grid = Orbit.of(geometry), default_grid(geometry)
-    assert len(orbit.stations) == len(heights)
+    assert len(orbit.bed_positions) == len(heights)
     assert grid.bounds[0] == pytest.approx([min(heights) - 9.2, max(heights) + 9.2], abs=1.1)
     assert warnings_of(geometry) == []
     z = np.linspace(min(heights) - 12, max(heights) + 12, 200)
@@ -69,12 +69,12 @@ def test_stations_in_any_order_give_all_their_slices(steps, first, views, altern
 
 
 @given(step=st.floats(28, 200), sense=st.sampled_from([-1, 1]))
-def test_a_gap_between_stations_is_found_and_named(step, sense):
-    geometry = stations([0, sense * step])
+def test_a_gap_between_bed_positions_is_found_and_named(step, sense):
+    geometry = bed_positions([0, sense * step])
     gaps = gaps_along_z(Orbit.of(geometry), *default_grid(geometry).bounds[0])
     np.testing.assert_allclose(gaps, [sorted([sense * 12, sense * (step - 12)])], atol=1e-6)
     (warning,) = warnings_of(geometry)
-    assert "a gap between its stations" in warning
+    assert "a gap between its bed positions" in warning
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_the_grid_holds_the_slab_of_a_tilted_orbit(degrees):
         (laminography(-50), "within 50° of z is not measured"),
         (path([40]), "covers 0°"),
         (path(np.r_[TURN[:13], TURN[:13] + 180]), "wedge of 120°"),
-        (stations([0, 15], TURN[:30]), "covers 150°"),
+        (bed_positions([0, 15], TURN[:30]), "covers 150°"),
         (scanner(turns=3, views=200, feed=-60), "feed is too fast"),
     ],
 )

@@ -12,8 +12,8 @@ import oslalm_gpu as ol
 from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.prepare.alignment.chords import agreement
 from oslalm_gpu.prepare.alignment.consistency import find_contradiction
-from oslalm_gpu.prepare.alignment.opposite_rays import Sketch
-from oslalm_gpu.prepare.alignment.suspects import Mistake
+from oslalm_gpu.prepare.alignment.hypotheses import Mistake
+from oslalm_gpu.prepare.alignment.opposite_rays import BinnedScan
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, ball, measure, rod, scanner
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -25,7 +25,7 @@ PATHS = {
     "half fan": {"axis_column": 9.3},
     "wide cone": {"source_to_axis": 130, "source_to_detector": 260},
     "helix": {"views": 240, "arc_deg": 1080, "feed_per_turn": -19},
-    "stations": {"views": 180, "arc_deg": 720},
+    "bed positions": {"views": 180, "arc_deg": 720},
 }
 BARELY_COMPARABLE = {
     "few views": {"views": 17},
@@ -37,7 +37,7 @@ BARELY_COMPARABLE = {
 
 def path(name):
     geometry = scanner(**SMALL | (PATHS | BARELY_COMPARABLE)[name])
-    lift = np.outer(np.arange(geometry.views) >= 90, (0, 0, 12)) * (name == "stations")
+    lift = np.outer(np.arange(geometry.views) >= 90, (0, 0, 12)) * (name == "bed positions")
     return replace(geometry, source=geometry.source + lift, detector=geometry.detector + lift)
 
 
@@ -45,9 +45,9 @@ def path(name):
 def test_both_ends_of_a_chord_agree_on_any_path(name):
     """Balls away from the source's plane would spoil rays that merely cross."""
     scan = measure([ball(20, -12, 6, 16, 0.02), ball(-6, 3, -7, 14, 0.03)], path(name), photons=None)
-    sketch = Sketch.of(scan, coarse=True)
-    assert agreement(sketch, scan.geometry, 2).mismatch < 0.001
-    assert agreement(sketch, scan.geometry.window(first_column=1), 2).mismatch > 0.02
+    binned = BinnedScan.of(scan, coarse=True)
+    assert agreement(binned, scan.geometry, 2).mismatch < 0.001
+    assert agreement(binned, scan.geometry.window(first_column=1), 2).mismatch > 0.02
 
 
 @settings(max_examples=30, derandomize=True)
@@ -90,5 +90,5 @@ def test_only_a_wrong_step_of_a_measured_scan_is_contradicted(shared):
         return find_contradiction(HeldScan(ol.read_scan(shared / "data" / name / "scan.toml", **options)))
 
     assert found(step) is None
-    suspect = found(wrong)
-    assert (suspect.mistake, suspect.value * wrong) == (Mistake.STEP, pytest.approx(step, rel=0.002))
+    hypothesis = found(wrong)
+    assert (hypothesis.mistake, hypothesis.value * wrong) == (Mistake.STEP, pytest.approx(step, rel=0.002))

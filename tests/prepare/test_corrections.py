@@ -17,9 +17,9 @@ from oslalm_gpu.prepare import (
     remove_drift,
     remove_rings,
 )
-from oslalm_gpu.prepare.hardening import trial_rays
+from oslalm_gpu.prepare.physics.hardening import trial_rays
 from oslalm_gpu.projections.inpaint import bridge_rows, dead_row_runs
-from tests.plan.paths import stations
+from tests.plan.paths import bed_positions
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, WATER, copy_of, hearing, measure, rms, rod, scanner
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -241,8 +241,8 @@ def test_hardening_is_not_guessed(shapes, words):
         correct_beam_hardening(measure(shapes, GEOMETRIES["full"], photons=None))
 
 
-def test_the_trial_slice_of_two_stations_lies_in_one_of_them():
-    geometry = stations([-40.0, 40.0])
+def test_the_trial_slice_of_two_bed_positions_lies_in_one_of_them():
+    geometry = bed_positions([-40.0, 40.0])
     views, _, z = trial_rays(Scan(np.zeros(geometry.shape), geometry))
     assert z == 40
     assert views.tolist() == list(range(72, 144))

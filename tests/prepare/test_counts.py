@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from oslalm_gpu import InputError, Scan
 from oslalm_gpu.model.scan import check_plausible
 from oslalm_gpu.prepare import Corrections, convert_counts
-from oslalm_gpu.prepare.counts import CountConverter
+from oslalm_gpu.sources.counts import CountConverter
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, hearing, measure, scanner
 
 

@@ -86,7 +86,7 @@ def test_threads_share_the_corrections_and_change_no_bit(monkeypatch):
 
 def test_threads_convert_counts_as_one_does(tmp_path, monkeypatch):
     write_counts(path := tmp_path / "scan.h5", micro_ct(0.05))
-    monkeypatch.setattr("oslalm_gpu.pipeline.source._CHUNK_SAMPLES", 3 * 51 * 51)
+    monkeypatch.setattr("oslalm_gpu.sources.files.reader._CHUNK_SAMPLES", 3 * 51 * 51)
     results = []
     for count in (1, 3):
         with hearing() as heard, threads.offering(count):

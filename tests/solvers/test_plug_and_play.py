@@ -10,7 +10,7 @@ import oslalm_gpu as ol
 from oslalm_gpu.core.messages import listening
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.plan.plan import make_plan
-from oslalm_gpu.solvers.plug_and_play import TIE
+from oslalm_gpu.solvers.plug_and_play import ADMM_PENALTY
 from tests.solvers.dense import GRID, Dense
 from tests.support.jobs import SignalAt, rms_hu
 
@@ -26,12 +26,14 @@ def test_a_proximal_map_leads_to_the_minimiser_with_its_prior(box):
     """f shrinks each voxel towards a prior image: the proximal map of g = λ/2 ‖x − prior‖²."""
     dense, shrinkage = Dense(box=box, weighting="auto"), 0.3
     prior = np.random.default_rng(1).uniform(0, 0.03, GRID.size)
-    tie = 2 * TIE * dense.penalty.beta * make_plan(dense.scan, Settings()).statistics.weight
+    penalty_parameter = (
+        2 * ADMM_PENALTY * dense.penalty.beta * make_plan(dense.scan, Settings()).statistics.weight
+    )
 
     def cost(x):
         misfit, away = dense.a @ x - dense.y, x - prior
-        value = dense.w @ misfit**2 / 2 + tie * shrinkage * away @ away / 2
-        return value, dense.data_gradient(x) + tie * shrinkage * away
+        value = dense.w @ misfit**2 / 2 + penalty_parameter * shrinkage * away @ away / 2
+        return value, dense.data_gradient(x) + penalty_parameter * shrinkage * away
 
     def denoiser(volume):
         return (volume + shrinkage * prior.reshape(GRID.shape)) / (1 + shrinkage)

@@ -7,7 +7,7 @@ import pytest
 
 from oslalm_gpu import InputError
 from oslalm_gpu.model.penalty import DIRECTIONS
-from oslalm_gpu.solvers import primal_dual
+from oslalm_gpu.solvers import spdhg
 from tests.solvers.dense import DELTA, GRID, Dense
 from tests.support import float64
 from tests.support.scans import rms_hu
@@ -173,7 +173,7 @@ def test_the_default_reaches_the_minimiser_of_each_weighting(dense, weighting, s
 
 def test_the_image_is_the_mean_carried_on_within_the_box(dense, monkeypatch):
     ahead = dense.run(iterations=10, subsets=8)[1]
-    monkeypatch.setattr(primal_dual, "_LEAD", 0.0)
+    monkeypatch.setattr(spdhg, "_FACTOR_A_PASS", 0.0)
     means = dense.run(iterations=10, subsets=8)[1]
     assert rms_hu(ahead[-1], dense.clip(means[-1] + 0.3 * 7 * (means[-1] - means[-2]))) < 1e-3
     assert rms_hu(ahead[-1], means[-1]) > 0.1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from oslalm_gpu.backends.interface import load_bits
+from oslalm_gpu.backends.interface import row_sum_bits
 from oslalm_gpu.model.penalty import DIRECTIONS, QGGMRF_Q
 
 
@@ -155,8 +155,8 @@ def joseph_matrix(geometry, grid):
 
 
 def dense_moves(residuals, w, p, metric):
-    """Δ / w for the loads that p gives, from each row's matrices as ``RayMetric`` defines them."""
-    run = 2 ** load_bits(p.shape[2])
+    """Δ / w for the row sums that p gives, from each row's matrices as ``RayMetric`` defines them."""
+    run = 2 ** row_sum_bits(p.shape[2])
     one, starts = np.eye(columns := p.shape[2]), np.arange(0, p.shape[2], run)
     roots = np.sqrt(np.maximum.reduceat(np.maximum(p, 0), starts, axis=2).repeat(run, 2))
     differences, roots = np.diff(one, axis=0), roots[..., :columns, None]

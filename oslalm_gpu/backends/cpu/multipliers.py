@@ -9,20 +9,20 @@ from .short_weights import weight_of
 
 
 @kernel
-def keep_loads(p: Any, views: Any, root_loads: Any, columns: int, bits: int) -> None:
-    _, rows, runs = root_loads.shape
+def keep_row_sums(p: Any, views: Any, root_row_sums: Any, columns: int, bits: int) -> None:
+    _, rows, runs = root_row_sums.shape
     for number in range(len(views)):
         for run in range(runs):
             for row in range(rows):
                 most = np.float32(0)
                 for column in range(run << bits, min((run + 1) << bits, columns)):
                     most = max(most, p[number, column, row])
-                root_loads[views[number], row, run] = np.sqrt(most)
+                root_row_sums[views[number], row, run] = np.sqrt(most)
 
 
 @kernel
 def step_multipliers(
-    p: Any, views: Any, targets: Any, w: Any, offset: int, root_loads: Any, bits: int, numbers: Any,
+    p: Any, views: Any, shifted_duals: Any, w: Any, offset: int, root_row_sums: Any, bits: int, numbers: Any,
     trial: bool, scratch: Any,
 ) -> None:  # fmt: skip
     """Each detector row's tridiagonal system, by elimination and back substitution.
@@ -40,8 +40,8 @@ def step_multipliers(
             count = min(block, rows - top)
             for k in range(count):
                 for i in range(columns):
-                    residuals[i, k] = np.float32(0) if trial else targets[view, top + k, i]
-                    roots[i, k] = root_stiffness * root_loads[view, top + k, i >> bits]
+                    residuals[i, k] = np.float32(0) if trial else shifted_duals[view, top + k, i]
+                    roots[i, k] = root_stiffness * root_row_sums[view, top + k, i >> bits]
                     weights[i, k] = weight_of(w[view, top + k, i], offset)
             for i in range(columns):
                 neighbours, behind = np.float32(int(i > 0) + int(i < columns - 1)), max(i - 1, 0)
@@ -63,4 +63,4 @@ def step_multipliers(
                     residuals[i, k], p[number, i, top + k] = move, weight * move
             for k in range(0 if trial else count):
                 for i in range(columns):
-                    targets[view, top + k, i] += residuals[i, k]
+                    shifted_duals[view, top + k, i] += residuals[i, k]

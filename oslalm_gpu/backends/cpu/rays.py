@@ -9,7 +9,7 @@ from ...core.arrays import Float32, Indices, Mask, to_host
 from ...core.jit import kernel
 from ...core.threads import Workers
 from ...model.geometry import Geometry
-from ..interface import Domain, RayMetric, WedgeViews, Weighing, load_bits, load_shape
+from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_bits, row_sum_shape
 from . import multipliers
 from .analytic import AnalyticProjector
 from .layout import Layout, projection_buffer, projection_stride
@@ -84,32 +84,40 @@ class CpuRays:
         line_integrals: Float32,
         weights: Float32,
         spare_bytes: int = 0,
-        targets: Float32 | None = None,
+        shifted_duals: Float32 | None = None,
         shorten: bool = False,
     ) -> None:
         self._data = line_integrals, *(shortened(weights) if shorten else (weights, 0))
-        if targets is not None:
-            self._targets, self._root_loads = targets, np.zeros(load_shape(targets.shape), np.float32)
+        if shifted_duals is not None:
+            self._shifted_duals, self._root_row_sums = (
+                shifted_duals,
+                np.zeros(row_sum_shape(shifted_duals.shape), np.float32),
+            )
 
-    def keep_loads(self, batch: Indices) -> None:
-        columns = self._targets.shape[2]
-        kept = self._root_loads, columns, load_bits(columns)
-        self._by_views(batch, lambda part: multipliers.keep_loads(self._buffer[part], batch[part], *kept))
+    def keep_row_sums(self, batch: Indices) -> None:
+        columns = self._shifted_duals.shape[2]
+        kept = self._root_row_sums, columns, row_sum_bits(columns)
+        self._by_views(batch, lambda part: multipliers.keep_row_sums(self._buffer[part], batch[part], *kept))
 
     def step_multipliers(self, batch: Indices, metric: RayMetric, trial: bool = False) -> None:
         numbers = tuple(
             map(np.float32, (metric.stiffness**0.5, metric.overlap, metric.length**2, metric.relaxation))
         )
-        arrays = self._targets, *self._data[1:], self._root_loads, load_bits(self._targets.shape[2])
+        arrays = (
+            self._shifted_duals,
+            *self._data[1:],
+            self._root_row_sums,
+            row_sum_bits(self._shifted_duals.shape[2]),
+        )
 
         def work(part: slice) -> None:
-            scratch = np.zeros((5, self._targets.shape[2], _ROWS_A_BLOCK), np.float32)
+            scratch = np.zeros((5, self._shifted_duals.shape[2], _ROWS_A_BLOCK), np.float32)
             multipliers.step_multipliers(self._buffer[part], batch[part], *arrays, numbers, trial, scratch)
 
         self._by_views(batch, work)
 
-    def targets(self) -> Float32:
-        return self._targets
+    def shifted_duals(self) -> Float32:
+        return self._shifted_duals
 
     def _by_views(self, batch: Indices, work: Callable[[slice], None]) -> None:
         least = 50_000 // self._data[0][0].size

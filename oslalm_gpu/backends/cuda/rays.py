@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Float32, Indices, Mask
 from ...model.geometry import Geometry
-from ..interface import Domain, RayMetric, WedgeViews, Weighing, load_shape
+from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_shape
 from ..marching import Marching
 from . import memory
 from .analytic import AnalyticProjector
@@ -47,23 +47,27 @@ class CudaRays:
         line_integrals: Float32,
         weights: Float32,
         spare_bytes: int = 0,
-        targets: Float32 | None = None,
+        shifted_duals: Float32 | None = None,
         shorten: bool = False,
     ) -> None:
         self._unload()
         arrays = {"y": line_integrals, "w": weights}
-        if targets is not None:
-            arrays |= {"targets": targets, "root_loads": np.zeros(load_shape(targets.shape), np.float32)}
+        if shifted_duals is not None:
+            arrays |= {
+                "shifted duals": shifted_duals,
+                "root_row_sums": np.zeros(row_sum_shape(shifted_duals.shape), np.float32),
+            }
             self._scratch = self._card.zeros(memory.scratch_shape(self._geometry))
         passing = (
-            memory.passing_bytes(self._geometry, self._domain, targets is not None) + memory.RESERVE_BYTES
+            memory.passing_bytes(self._geometry, self._domain, shifted_duals is not None)
+            + memory.RESERVE_BYTES
         )
         room = self._card.free_bytes() - spare_bytes - passing
         self._data = ScanData(self._card, arrays, self.batch_size, room)
 
-    def keep_loads(self, batch: CudaBatch) -> None:
-        for on, launch, extent in self._runs(batch, (), "root_loads"):
-            self._card.run("keep_loads", launch, on["root_loads"], batch.p, *extent)
+    def keep_row_sums(self, batch: CudaBatch) -> None:
+        for on, launch, extent in self._runs(batch, (), "root_row_sums"):
+            self._card.run("keep_row_sums", launch, on["root_row_sums"], batch.p, *extent)
 
     def step_multipliers(self, batch: CudaBatch, metric: RayMetric, trial: bool = False) -> None:
         block, numbers = (
@@ -72,14 +76,18 @@ class CudaRays:
         )
         lines = min(batch.p.shape[0] * batch.p.shape[1], self._scratch.shape[2])
         launch = Launch((-(-lines // block),), (block,))
-        reads, writes = (("w", "root_loads"), None) if trial else (("w", "root_loads", "targets"), "targets")
+        reads, writes = (
+            (("w", "root_row_sums"), None)
+            if trial
+            else (("w", "root_row_sums", "shifted duals"), "shifted duals")
+        )
         for on, _, extent in self._runs(batch, reads, writes):
-            arrays = None if trial else on["targets"], on["w"], on["root_loads"], self._scratch
+            arrays = None if trial else on["shifted duals"], on["w"], on["root_row_sums"], self._scratch
             self._card.run("step_multipliers", launch, batch.p, *arrays, *numbers, *extent)
 
-    def targets(self) -> Float32:
+    def shifted_duals(self) -> Float32:
         assert self._data is not None
-        return self._data.on_host("targets")
+        return self._data.on_host("shifted duals")
 
     def batch(self, views: Indices) -> CudaBatch:
         views = np.array(views, dtype=np.int64)

@@ -90,7 +90,7 @@ def _found(header: Header, options: ReadOptions) -> tuple[bool, float] | None:
 
 def _sample(header: Header) -> tuple[Scan, int]:
     """Some views of the middle rows, binned; and the binning of the columns."""
-    from ...prepare.counts import convert_counts
+    from ...prepare.correction import convert_counts
 
     assert header.frames
     count, rows, columns = header.frames.shape

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.arrays import Float64, Indices
 from .grid import Grid
 from .layer import STEEP_DEG, Layer, rises_deg
-from .travel import arc_of, beam_heights, find_stations, travels
+from .travel import arc_of, beam_heights, find_bed_positions, travels
 from .upright import SMALL_TILT_DEG, on_its_side
 from .vectors import Geometry, dot, unit
 
@@ -88,8 +88,8 @@ class Orbit:
 
     @property
     def rounds(self) -> float:
-        """How often the source goes over its angles. Unlike ``turns``, it counts stations of any sense."""
-        return max(self.turns, len(self.stations), 1)
+        """How often the source goes over its angles. Unlike ``turns``, it counts circles of any sense."""
+        return max(self.turns, len(self.bed_positions), 1)
 
     @property
     def collimation(self) -> float:
@@ -109,30 +109,30 @@ class Orbit:
         return beam_heights(self.geometry, self.focal_spots)
 
     @cached_property
-    def stations(self) -> list[Indices]:
+    def bed_positions(self) -> list[Indices]:
         """The views of each circle, lowest first. A circle may wobble, nod or lean; a helix has none."""
         whole, circle = self.whole or self, [np.arange(len(self.angles_rad))]
-        if self.whole and len(whole.stations) < 2:
-            return circle if whole.stations else []
+        if self.whole and len(whole.bed_positions) < 2:
+            return circle if whole.bed_positions else []
         half_row, least, collimation = whole.pixel_at_axis[0] / 2, whole.least_travel, whole.collimation
         if np.ptp(self.heights) <= least:
             return circle
         for apart in (least, half_row):
-            if found := find_stations(self.angles_rad, self.heights, apart, collimation):
+            if found := find_bed_positions(self.angles_rad, self.heights, apart, collimation):
                 return found
         moves = np.ptp(self.source_z) > least and travels(self.heights, least, collimation)
         return [] if moves else circle
 
     @property
     def helical(self) -> bool:
-        """Whether the gantry travels along z, as it turns or between ``stations``."""
-        return len(self.stations) != 1
+        """Whether the gantry travels along z, as it turns or between ``bed_positions``."""
+        return len(self.bed_positions) != 1
 
     @property
     def kind(self) -> str:
         if self.layer:
             return "tomosynthesis" if self.layer.tomosynthesis else "steep"
-        return {0: "helical", 1: "axial"}.get(len(self.stations), "stacked circles")
+        return {0: "helical", 1: "axial"}.get(len(self.bed_positions), "stacked circles")
 
     @property
     def feed_per_turn(self) -> float:

@@ -1,4 +1,4 @@
-"""How the gantry moves along z: not at all, from station to station, or as it turns."""
+"""How the gantry moves along z: not at all, from bed position to bed position, or as it turns."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .upright import on_its_side
 from .vectors import Geometry, dot
 
 _STEADY = 0.9  # Height and time correlate by 1 on a helix, and by at most 0.78 in a swing that closes.
-_REVISITED = 1.2  # Stations go over the same angles again, where the pieces of one circle add up to 1.
+_REVISITED = 1.2  # Bed positions go over the same angles again, where the pieces of one circle add up to 1.
 _SPARSEST = 4.0  # Of the usual step. A saddle also has several views at each height, but far apart.
 
 
@@ -43,7 +43,9 @@ def travels(heights: Float64, least: float, collimation: float) -> bool:
     )
 
 
-def find_stations(angles_rad: Float64, heights: Float64, apart: float, collimation: float) -> list[Indices]:
+def find_bed_positions(
+    angles_rad: Float64, heights: Float64, apart: float, collimation: float
+) -> list[Indices]:
     """The views of each of several arcs that lie over ``apart`` from each other; none on another path."""
     order = np.argsort(heights, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > apart) + 1)

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Float32, Float64
 from ...model.geometry import Geometry
 from .axis import axis_of, with_axis
-from .opposite_rays import OppositeRays, Sketch, circles_the_axis
+from .opposite_rays import BinnedScan, OppositeRays, circles_the_axis
 
 _FINEST_BLUR = 1.5
 _LEAST_OVERLAP = 0.06
@@ -36,14 +36,14 @@ class Match:
     axis_column: float
     mismatch: float
     blur: float
-    """The Gaussian's σ, in the sketch's columns, at which noise and the gaps between views matter least."""
+    """The Gaussian's σ, in binned columns, at which noise and the gaps between views matter least."""
 
 
-def search(sketch: Sketch, geometry: Geometry, blur: float | None = None) -> Match | None:
+def search(binned: BinnedScan, geometry: Geometry, blur: float | None = None) -> Match | None:
     """Try every axis column at once, by correlation. None if the scan has no opposite rays."""
     if not circles_the_axis(geometry):
         return None
-    rays = OppositeRays(sketch, geometry)
+    rays = OppositeRays(binned, geometry)
     low, high = rays.orbit.fan_rad
     fan = low + rays.fan_step * np.arange(round((high - low) / rays.fan_step))
     # Of a half fan only the overlap has opposites, so it takes more directions to find as many pairs.
@@ -74,28 +74,28 @@ def search(sketch: Sketch, geometry: Geometry, blur: float | None = None) -> Mat
     return min(matches, key=lambda match: match.mismatch)
 
 
-def refine(sketch: Sketch, geometry: Geometry, blur: float, *, roll: bool) -> AxisFit:
+def refine(binned: BinnedScan, geometry: Geometry, blur: float, *, roll: bool) -> AxisFit:
     """Fit the axis column, and the roll if asked, from this blur down to the finest that the data bear."""
-    fit = _descend(sketch, geometry, blur, roll)
+    fit = _descend(binned, geometry, blur, roll)
     # Sharp edges are less misled than broad shapes by scatter and by an uneven beam.
     while (blur := blur / 3) >= _FINEST_BLUR:
-        finer = _descend(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg), blur, roll)
+        finer = _descend(binned, with_axis(geometry, fit.axis_column, fit.roll_deg), blur, roll)
         if finer.mismatch > 0.5 or finer.axis_error > 2 * fit.axis_error:
             break
         fit = finer
     return fit
 
 
-def broad_mismatch(sketch: Sketch, geometry: Geometry) -> float:
+def broad_mismatch(binned: BinnedScan, geometry: Geometry) -> float:
     """The mismatch of broad shapes. A detail that is its own mirror image may fit, but these will not."""
-    return _step(OppositeRays(sketch, geometry), sketch.values.shape[2] / 12, roll=False)[2]
+    return _step(OppositeRays(binned, geometry), binned.values.shape[2] / 12, roll=False)[2]
 
 
-def contradicts(sketch: Sketch, stated: Geometry, found: Geometry, blur: float) -> bool:
+def contradicts(binned: BinnedScan, stated: Geometry, found: Geometry, blur: float) -> bool:
     """Whether opposite rays differ clearly more as stated than as found, and not for mere lack of detail."""
     differences = []
     for geometry in (stated, found):
-        sides = _facing(rays := OppositeRays(sketch, geometry))
+        sides = _facing(rays := OppositeRays(binned, geometry))
         difference = np.diff(sides[0] - sides[1])
         usable = np.isfinite(difference)
         differences.append(np.mean(_blurred(difference, blur, rays)[usable] ** 2) if usable.any() else np.nan)
@@ -113,15 +113,15 @@ def _facing(rays: OppositeRays) -> Float32:
     return sides
 
 
-def _descend(sketch: Sketch, geometry: Geometry, blur: float, roll: bool) -> AxisFit:
+def _descend(binned: BinnedScan, geometry: Geometry, blur: float, roll: bool) -> AxisFit:
     """Gauss-Newton steps from the geometry's own values."""
     fit = AxisFit(*axis_of(geometry))
     for _ in range(12):
-        rays = OppositeRays(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg))
-        step, error, mismatch = _step(rays, blur, roll and sketch.shows_roll)
+        rays = OppositeRays(binned, with_axis(geometry, fit.axis_column, fit.roll_deg))
+        step, error, mismatch = _step(rays, blur, roll and binned.shows_roll)
         if not np.isfinite(step).all():
             return AxisFit(*axis_of(geometry), mismatch=mismatch)
-        # The step is in the sketch's columns: at the central row, and gained over the detector's height.
+        # The step is in the binned scan's columns: at the central row, and gained over the detector's height.
         moved = np.abs(step).max()
         step *= min(1.0, 2 * blur / max(moved, 1e-9))
         column_scale = rays.column_at(rays.fan_step) - rays.column_at(0.0)

@@ -10,7 +10,7 @@ from ...model.scan import Scan
 from ...model.shared_scan import HeldScan
 from .axis import axis_of, with_axis, with_opposite_sense
 from .axis_fit import Match, broad_mismatch, contradicts, refine, search
-from .opposite_rays import Sketch, circles_the_axis
+from .opposite_rays import BinnedScan, circles_the_axis
 
 _WORST_MISMATCH, _ROUGH_MISMATCH = 0.5, 0.25
 _LEAST_ERROR, _WORST_ERROR = 0.03, 0.5
@@ -37,8 +37,8 @@ class AxisEstimate:
 
 def estimate_axis(scan: Scan, *, roll: bool = True) -> AxisEstimate:
     """Find a ``scan``'s axis column, and its roll unless ``roll`` is false, by comparing opposite rays."""
-    sketch = Sketch.of(scan)
-    return _estimate(sketch, scan.geometry, search(sketch, scan.geometry), roll)
+    binned = BinnedScan.of(scan)
+    return _estimate(binned, scan.geometry, search(binned, scan.geometry), roll)
 
 
 def calibrate(
@@ -49,11 +49,11 @@ def calibrate(
     wanted = axis or roll or sense
     if not (wanted or (check and circles_the_axis(geometry))):
         return geometry
-    sketch = Sketch.of(held, quick=not wanted)
-    match = search(sketch, geometry)
+    binned = BinnedScan.of(held, quick=not wanted)
+    match = search(binned, geometry)
     if sense or check:
         opposite = with_opposite_sense(geometry)
-        verdict, opposite_match = _sense_verdict(sketch, geometry, match, opposite)
+        verdict, opposite_match = _sense_verdict(binned, geometry, match, opposite)
         if sense:
             _report_sense(verdict)
             if verdict == "reversed":
@@ -64,9 +64,9 @@ def calibrate(
                 "the other one. Change the sign of the angles, or give --sense reversed."
             )
             # The axis does not depend on the sense, but shows only with the right one.
-            found = _settle_axis(sketch, opposite, opposite_match, axis, roll, check, stored_columns)
+            found = _settle_axis(binned, opposite, opposite_match, axis, roll, check, stored_columns)
             return with_axis(geometry, *axis_of(found)) if axis or roll else geometry
-    return _settle_axis(sketch, geometry, match, axis, roll, check, stored_columns)
+    return _settle_axis(binned, geometry, match, axis, roll, check, stored_columns)
 
 
 def blames_alignment(warning: str) -> bool:
@@ -75,7 +75,7 @@ def blames_alignment(warning: str) -> bool:
 
 
 def _settle_axis(
-    sketch: Sketch,
+    binned: BinnedScan,
     geometry: Geometry,
     match: Match | None,
     axis: bool,
@@ -84,11 +84,11 @@ def _settle_axis(
     stored: tuple[float, float],
 ) -> Geometry:
     # Both are fitted even if one is given, so that an error in that one does not leak into the other.
-    estimate = _estimate(sketch, geometry, match, roll=True)
+    estimate = _estimate(binned, geometry, match, roll=True)
     if check and match and estimate.mismatch < _ROUGH_MISMATCH:
         found = with_axis(geometry, estimate.axis_column, estimate.roll_deg)
         complaints = _complaints(estimate, geometry, axis=not axis, roll=not roll, stored=stored)
-        if complaints and contradicts(sketch, geometry, found, match.blur):
+        if complaints and contradicts(binned, geometry, found, match.blur):
             for complaint in complaints:
                 warn(complaint)
     if axis:
@@ -99,7 +99,7 @@ def _settle_axis(
     return geometry
 
 
-def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: bool) -> AxisEstimate:
+def _estimate(binned: BinnedScan, geometry: Geometry, match: Match | None, roll: bool) -> AxisEstimate:
     column, roll_deg = axis_of(geometry)
     if match is None:
         lack = (
@@ -107,13 +107,13 @@ def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: boo
         )
         return AxisEstimate(column, roll_deg, np.inf, np.inf, 1.0, lack)
     start = with_axis(geometry, match.axis_column)
-    fit = refine(sketch, start, match.blur, roll=roll)
+    fit = refine(binned, start, match.blur, roll=roll)
     roll_error = np.hypot(fit.roll_error_deg, _LEAST_ERROR / _pixels_per_degree(geometry))
     # A roll also lifts one end of each row, which counts on a detector that is wider than high.
     if not roll_error * max(_pixels_per_degree(geometry), np.radians(geometry.columns / 2)) < _WORST_ERROR:
         roll_error = np.inf
-        if roll and sketch.shows_roll:
-            fit = refine(sketch, start, match.blur, roll=False)
+        if roll and binned.shows_roll:
+            fit = refine(binned, start, match.blur, roll=False)
     mismatch, doubt = min(fit.mismatch, match.mismatch), None
     if mismatch > _WORST_MISMATCH:
         discord = (
@@ -123,7 +123,7 @@ def _estimate(sketch: Sketch, geometry: Geometry, match: Match | None, roll: boo
         return AxisEstimate(column, roll_deg, np.inf, np.inf, mismatch, discord)
     if mismatch > _ROUGH_MISMATCH:
         doubt = "opposite rays agree only roughly; the object may have moved, or be lost in noise"
-    elif broad_mismatch(sketch, with_axis(geometry, fit.axis_column, fit.roll_deg)) > _WORST_MISMATCH:
+    elif broad_mismatch(binned, with_axis(geometry, fit.axis_column, fit.roll_deg)) > _WORST_MISMATCH:
         doubt = "opposite rays agree in some detail, but not in the object's broad shape"
     elif fit.axis_error > _WORST_ERROR:
         doubt = "the views or the details are too few to fix it to half a pixel"
@@ -179,17 +179,17 @@ def _report_roll(estimate: AxisEstimate, geometry: Geometry) -> bool:
 
 
 def _sense_verdict(
-    sketch: Sketch, geometry: Geometry, match: Match | None, opposite: Geometry
+    binned: BinnedScan, geometry: Geometry, match: Match | None, opposite: Geometry
 ) -> tuple[str, Match | None]:
     """Whether the sense is "confirmed", "reversed" or "open"; and the match for the opposite sense."""
-    rival = search(sketch, opposite, match.blur if match and match.mismatch < 0.1 else None)
+    rival = search(binned, opposite, match.blur if match and match.mismatch < 0.1 else None)
     if match is None or rival is None:
         return "open", rival
     stated, other = match.mismatch, rival.mismatch
     if match.blur != rival.blur:
         # Blur hides differences, so both are judged at the blur of the better one.
         better, worse = (match, opposite) if stated < other else (rival, geometry)
-        again = search(sketch, worse, better.blur) or better
+        again = search(binned, worse, better.blur) or better
         stated, other = (stated, again.mismatch) if stated < other else (again.mismatch, other)
     low, high = sorted((stated, other))
     if low > _WORST_MISMATCH or high < 1.5 * low + 0.005:

@@ -13,7 +13,7 @@ from ...model.scan import Scan
 from ...model.shared_scan import HeldScan
 from .axis import axis_pixels
 from .axis_fit import search
-from .opposite_rays import Sketch
+from .opposite_rays import BinnedScan
 
 _BLUR, _CLEARLY_BETTER = 1.5, 2.0
 _LEAST_MISMATCH = 0.003
@@ -46,6 +46,6 @@ def _center_band(held: HeldScan, geometry: Geometry) -> tuple[float, float]:
         return np.nan, np.nan
     read = held.read(slice(None), rows := slice(row - reach, row + reach + 1))
     band = Scan(read.line_integrals, geometry[:, rows], read.weights)
-    match = search(Sketch.of(band), band.geometry, _BLUR)
+    match = search(BinnedScan.of(band), band.geometry, _BLUR)
     mismatch = float(np.clip(match.mismatch, _LEAST_MISMATCH, 1)) if match else np.nan
     return mismatch, float(band.line_integrals.mean())

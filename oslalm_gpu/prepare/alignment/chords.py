@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from ...core.arrays import Float32, Float64, Indices
 from ...model.geometry import Geometry
 from ...model.geometry.vectors import dot, unit
-from .opposite_rays import WIDEST_STEP_RAD, Sketch, interpolate
+from .opposite_rays import WIDEST_STEP_RAD, BinnedScan, interpolate
 
 _CHORDS = 2000
 _FEWEST_CHORDS = 24
@@ -48,9 +48,11 @@ def source_angles(geometry: Geometry) -> Float64:
     return angles
 
 
-def agreement(sketch: Sketch, geometry: Geometry, blur: float, with_floor: bool = False) -> Agreement | None:
-    """None if too few chords are measured twice. ``geometry`` is that of the sketch's views and pixels."""
-    if (found := _both_ends(sketch.values, geometry, with_floor)) is None:
+def agreement(
+    binned: BinnedScan, geometry: Geometry, blur: float, with_floor: bool = False
+) -> Agreement | None:
+    """None if too few chords are measured twice. ``geometry`` is that of the binned views and pixels."""
+    if (found := _both_ends(binned.values, geometry, with_floor)) is None:
         return None
     ends, span = found
     measured = np.isfinite(ends.sum(axis=0))
@@ -116,7 +118,7 @@ def _both_ends(values: Float32, geometry: Geometry, with_error: bool) -> tuple[F
     height = source[near, 2, None] + rise * near_length / (near_length + far_length)
     middles = np.stack([offset * np.cos(direction), offset * np.sin(direction), height], axis=-1)
 
-    # Across a gap in the angles, or a move to another station, no view stands in for the far end.
+    # Across a gap in the angles, or a move to another bed position, no view stands in for the far end.
     beam = np.linalg.norm(first_view.v) * geometry.rows * radius[0] / first_view.distance[0]
     measured = (far_angle < last) & (gap < 2.5 * step) & (np.abs(climb) < beam / 4)
     neighbours = [before, before + 1]

@@ -7,42 +7,44 @@ from ...core.arrays import Float32
 from ...model.geometry import Geometry, Orbit
 from ...model.shared_scan import HeldScan
 from .chords import Agreement, agreement, source_angles
-from .opposite_rays import Sketch, circles_the_axis
-from .suspects import CLEARLY, HARMLESS, Mistake, Suspect, Suspects
+from .hypotheses import CLEARLY, HARMLESS, Hypotheses, Hypothesis, Mistake
+from .opposite_rays import BinnedScan, circles_the_axis
 
 _BLUR, _BLUR_IN_NOISE, _NOISY = 2.0, 5.0, 0.05
-"""In the sketch's columns: the wider one serves where the floor is above that share."""
+"""In the binned scan's columns: the wider one serves where the floor is above that share."""
 _GROSS = 0.08
 """Twice the most that strong scatter in a half fan gave; sound measured scans stay under 0.02."""
 _SLIGHT = 8
 """Up to this many times the harmless mismatch, the angles can only be a little off."""
 _EXPLAINED = 0.03
-"""A suspect that leaves only this share of the mismatch, and reaches the floor, ends the search."""
+"""A hypothesis that leaves only this share of the mismatch, and reaches the floor, ends the search."""
 _COST_OF_A_FIT = 1.25
 """A fitted number takes up some mismatch even if it is not the cause, so each has to gain this factor."""
 
 
-def find_contradiction(held: HeldScan) -> Suspect | None:
+def find_contradiction(held: HeldScan) -> Hypothesis | None:
     """None if the data agree with the geometry, or cannot tell. Every process gets the root's answer."""
     geometry, communicator = held.geometry, held.share.communicator
     if geometry.views < 12 or not circles_the_axis(geometry) or not np.ptp(source_angles(geometry)):
         return None
-    sketch = Sketch.of(held, coarse=True)
-    part, blur = sketch.part_of(geometry), _BLUR
-    stated = agreement(sketch, part, blur, with_floor=True)
+    binned = BinnedScan.of(held, coarse=True)
+    part, blur = binned.part_of(geometry), _BLUR
+    stated = agreement(binned, part, blur, with_floor=True)
     if stated and stated.floor > _NOISY:
-        stated = agreement(sketch, part, blur := _BLUR_IN_NOISE, with_floor=True)
-    images = np.nan_to_num(sketch.values)
+        stated = agreement(binned, part, blur := _BLUR_IN_NOISE, with_floor=True)
+    images = np.nan_to_num(binned.values)
     sideways = _turns_sideways(images) or bool(
         stated and Orbit.of(part).helical and _excess(stated) > HARMLESS
     )
     transposed = None
     if communicator.gather(sideways and geometry.rows >= 8)[0]:
         swapped = held.transposed()
-        transposed = Suspects(Sketch.of(swapped, coarse=True), swapped.geometry, blur)
+        transposed = Hypotheses(BinnedScan.of(swapped, coarse=True), swapped.geometry, blur)
     found = None
     if communicator.is_root:
-        found = _best_suspect(Suspects(sketch, geometry, blur), transposed, stated, *_disorder(images, part))
+        found = _best_hypothesis(
+            Hypotheses(binned, geometry, blur), transposed, stated, *_disorder(images, part)
+        )
     return communicator.gather(found)[0]
 
 
@@ -54,28 +56,37 @@ def _is_gross(stated: Agreement) -> bool:
     return stated.mismatch > CLEARLY * stated.floor + _GROSS
 
 
-def _score(suspect: Suspect) -> float:
-    return suspect.mismatch * _COST_OF_A_FIT**suspect.fitted
+def _score(hypothesis: Hypothesis) -> float:
+    return hypothesis.mismatch * _COST_OF_A_FIT**hypothesis.fitted
 
 
-def _best_suspect(
-    suspects: Suspects, transposed: Suspects | None, stated: Agreement | None, jumpy: bool, shuffled: bool
-) -> Suspect | None:
+def _best_hypothesis(
+    hypotheses: Hypotheses,
+    transposed: Hypotheses | None,
+    stated: Agreement | None,
+    jumpy: bool,
+    shuffled: bool,
+) -> Hypothesis | None:
     # A round outline agrees whatever the angles, and must not outvote the detail inside it.
     harmless = HARMLESS * (min(0.15 + 2 * stated.turning, 1) if stated else 1)
     trials = [transposed.transposed()] if transposed else []
     # Disorder raises the floor too, but brings the mismatch up to it. Few views only raise the floor.
     if jumpy and (stated is None or CLEARLY * stated.mismatch > stated.floor):
-        trials.append(suspects.order())
+        trials.append(hypotheses.order())
     if stated is None:
-        trials.append(suspects.without_chords())
-    # No suspect can bring the mismatch under its floor, so most sound scans need no search.
+        trials.append(hypotheses.without_chords())
+    # No hypothesis can bring the mismatch under its floor, so most sound scans need no search.
     elif (excess := _excess(stated)) > harmless:
         slightly = excess < _SLIGHT * harmless and not _is_gross(stated)
-        trials += [suspects.signs(), suspects.axis(), suspects.step(slightly), suspects.feed(slightly)]
-        trials += [suspects.fan(), suspects.motion()]
+        trials += [
+            hypotheses.signs(),
+            hypotheses.axis(),
+            hypotheses.step(slightly),
+            hypotheses.feed(slightly),
+        ]
+        trials += [hypotheses.fan(), hypotheses.motion()]
     elif _is_gross(stated):
-        trials += [suspects.signs(), suspects.axis(), suspects.step()]
+        trials += [hypotheses.signs(), hypotheses.axis(), hypotheses.step()]
     best, to_beat = None, stated.least if stated else _GROSS
     for trial in trials:
         best = min(filter(None, [best, *trial]), key=_score, default=None)
@@ -84,9 +95,9 @@ def _best_suspect(
     if best and CLEARLY * best.mismatch + harmless < to_beat:
         return best
     if stated and shuffled and stated.mismatch > HARMLESS:
-        return Suspect(Mistake.SHUFFLED, stated.mismatch)
+        return Hypothesis(Mistake.SHUFFLED, stated.mismatch)
     if stated and _excess(stated) > _GROSS:
-        return Suspect(Mistake.UNKNOWN, stated.mismatch)
+        return Hypothesis(Mistake.UNKNOWN, stated.mismatch)
     return None
 
 

@@ -23,7 +23,7 @@ WIDEST_STEP_RAD = np.radians(35)
 
 
 @dataclass(frozen=True, eq=False)
-class Sketch:
+class BinnedScan:
     """A small copy of a scan: some views, with binned pixels, and NaN where nothing is usable."""
 
     values: Float32
@@ -37,11 +37,11 @@ class Sketch:
         return self.values.shape[1] >= 4
 
     def part_of(self, geometry: Geometry) -> Geometry:
-        """The sketch's views and pixels, of a geometry of the whole scan."""
+        """The binned scan's views and pixels, of a geometry of the whole scan."""
         return geometry[self.views].bin(*self.bins)
 
     @classmethod
-    def of(cls, source: Scan | HeldScan, *, quick: bool = False, coarse: bool = False) -> "Sketch":
+    def of(cls, source: Scan | HeldScan, *, quick: bool = False, coarse: bool = False) -> "BinnedScan":
         """A quick one is enough to check a geometry to a pixel, and a coarse one to find a gross mistake."""
         held = source if isinstance(source, HeldScan) else HeldScan(source)
         most_columns, most_read, pairs = (512, 8_000_000, 25_000) if quick else (1024, 30_000_000, 120_000)
@@ -84,11 +84,11 @@ def circles_the_axis(geometry: Geometry) -> bool:
 
 
 class OppositeRays:
-    """Resamples a sketch to pairs of parallel projections, as ``geometry`` would have it."""
+    """Resamples a binned scan to pairs of parallel projections, as ``geometry`` would have it."""
 
-    def __init__(self, sketch: Sketch, geometry: Geometry) -> None:
-        self._values, self._bin_width, self._pairs = sketch.values, sketch.bins[1], sketch.pairs
-        self._geometry = sketch.part_of(geometry)
+    def __init__(self, binned: BinnedScan, geometry: Geometry) -> None:
+        self._values, self._bin_width, self._pairs = binned.values, binned.bins[1], binned.pairs
+        self._geometry = binned.part_of(geometry)
         self.orbit = Orbit.of(self._geometry)
         self.fan_step = self.orbit.pixel_at_axis[1] / self.orbit.source_to_axis
         self._order, self._angles, self._closed = _in_order(self.orbit)

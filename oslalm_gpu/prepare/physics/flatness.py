@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.arrays import Float32, Mask
-from ..tiles import robust_sigma
+from ..detector.tiles import robust_sigma
 
 _BLUR = 1.5  # In voxels: it takes off noise, and keeps streaks and shading.
 _LAG = 3

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Float32, Mask
-from .miniature import Miniature, box_around
+from .binned_model import BinnedModel, box_around
 from .smoothing import bridged
 
 _OVER_WATER = 4.0  # 3000 HU, as is usual.
@@ -38,8 +38,8 @@ class Kind:
     body: Mask
 
 
-def find_metal(small: Miniature, image: Float32, threshold: float) -> tuple[list[Kind], Float32]:
-    """The metal in the miniature's ``image``, and an image with its trace bridged.
+def find_metal(small: BinnedModel, image: Float32, threshold: float) -> tuple[list[Kind], Float32]:
+    """The metal in the binned scan's ``image``, and an image with its trace bridged.
 
     The densest is taken out first, so that its streaks do not pass for more.
     """
@@ -56,7 +56,7 @@ def find_metal(small: Miniature, image: Float32, threshold: float) -> tuple[list
     return _kinds(metal, image) if metal.any() else [], rest
 
 
-def _bridged_over(small: Miniature, region: Mask) -> Float32:
+def _bridged_over(small: BinnedModel, region: Mask) -> Float32:
     y, trace = small.scan.line_integrals, small.part(region.astype(np.float32)).along(small.geometry) > 0
     return np.where(trace, bridged(y, trace), y)
 

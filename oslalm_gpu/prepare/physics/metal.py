@@ -17,11 +17,11 @@ from ...core.threads import each_chunk
 from ...model.geometry import Geometry, Grid
 from ...model.scan import Scan, ScanSource
 from ...projections.inpaint import IN_CACHE
-from ..tiles import robust_sigma
+from ..detector.tiles import robust_sigma
+from .binned_model import BLOCK, BinnedModel, Part, Resolution, box_around
 from .flatness import NEAR, main_material
 from .implants import Kind, find_metal, metal_threshold
 from .metal_curves import MetalCurve, TissueCurve, metal_terms
-from .miniature import BLOCK, Miniature, Part, Resolution, box_around
 from .smoothing import along_rows, bridged, within_edges
 
 _RESOLUTION = Resolution(across=400, views_a_voxel=0.7, most_samples=1 << 22)
@@ -68,7 +68,7 @@ class Metal:
 
     def __init__(self, source: ScanSource, threshold: float | None, device: Device) -> None:
         progress("Metal", 0, _ROUNDS + 1)
-        small = Miniature(source, _RESOLUTION, device)
+        small = BinnedModel(source, _RESOLUTION, device)
         image = small.image(small.scan.line_integrals)
         level = main_material(image, small.trusted)[1]
         threshold = threshold or metal_threshold(image[small.trusted], level, source.mu_water)
@@ -88,7 +88,7 @@ class Metal:
         progress("Metal", 1, 1)
 
     def _learn(
-        self, small: Miniature, image: Float32, tissue: Float32, level: float, kinds: list[Kind]
+        self, small: BinnedModel, image: Float32, tissue: Float32, level: float, kinds: list[Kind]
     ) -> None:
         """In rounds: fit the curves, then mend the metal's image, then the tissue's."""
         from scipy.ndimage import uniform_filter

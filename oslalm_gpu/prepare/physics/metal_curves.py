@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Float32
-from ..tiles import robust_sigma
+from ..detector.tiles import robust_sigma
 
 _KNEES = 0.4, 2.0, 10.0  # The depths of metal at which parts of a spectrum have died out.
 _INDEPENDENT = 1000  # Neighbouring rays share their errors, so all of them count as about so many.

@@ -17,9 +17,9 @@ from ...model.geometry import Grid
 from ...model.scan import Scan, ScanSource
 from ...projections.inpaint import IN_CACHE
 from .beam import Beam
+from .binned_model import BinnedModel, Resolution
 from .fields import averaged, kriged, places_of, spline, spread_views
 from .flatness import NEAR, main_material
-from .miniature import Miniature, Resolution
 from .tissue import Linearisation, typical_depth
 from .transport import Body, scatter_at
 
@@ -43,7 +43,7 @@ class Scatter:
     def __init__(
         self, source: ScanSource, beam: Beam, scale: float | Literal["auto"], device: Device
     ) -> None:
-        small, (_, rows, columns) = Miniature(source, _RESOLUTION, device), source.geometry.shape
+        small, (_, rows, columns) = BinnedModel(source, _RESOLUTION, device), source.geometry.shape
         model = _Model(small, beam, scale)
         before = model.lean_tissue()
         if scale == "auto" and not _LEAST_PATIENT < before < _TOO_DENSE:
@@ -99,9 +99,9 @@ def _primary_share(scatter: Float32) -> Float32:
 
 
 class _Model:
-    """The signal of a miniature, over that of air, split into primary and scatter."""
+    """The signal of a binned scan, over that of air, split into primary and scatter."""
 
-    def __init__(self, small: Miniature, beam: Beam, scale: float | Literal["auto"]) -> None:
+    def __init__(self, small: BinnedModel, beam: Beam, scale: float | Literal["auto"]) -> None:
         self._small, self._beam, self._fits = small, beam, scale == "auto"
         self.scale = 1.0 if scale == "auto" else scale
         self._curve = Linearisation(beam, typical_depth(small.scan.line_integrals))

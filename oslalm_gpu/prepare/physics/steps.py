@@ -1,6 +1,6 @@
 """The order of the corrections that rest on a model of the whole object.
 
-Each makes a small model from a miniature of the scan, and can then correct any of its rays. So they serve
+Each makes a small model from a binned scan of the scan, and can then correct any of its rays. So they serve
 a scan in memory, one that several processes hold, and one that stays on disk.
 """
 
@@ -15,7 +15,7 @@ from ...model.scan import Scan
 from ...model.shared_scan import HeldScan
 from ..options import Corrections
 from .beam import Beam, choose_beam
-from .miniature import can_be_modelled
+from .binned_model import can_be_modelled
 from .tissue import WaterAndBone
 
 _LATER = {

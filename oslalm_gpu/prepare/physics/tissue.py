@@ -16,8 +16,8 @@ from ...core.threads import each_chunk
 from ...model.scan import Scan, ScanSource
 from ...projections.inpaint import IN_CACHE
 from .beam import BONE, WATER, Beam
+from .binned_model import BLOCK, BinnedModel, Part, Resolution, can_be_modelled
 from .flatness import NEAR, flattest
-from .miniature import BLOCK, Miniature, Part, Resolution, can_be_modelled
 
 _RESOLUTION = Resolution(across=128, views_a_voxel=0.75, most_samples=1 << 21)
 _DENSEST_SOFT = 1.08  # Over water: liver and blood stay under it.
@@ -87,7 +87,7 @@ def typical_depth(values: Float32) -> float:
     return float((shadow**2).sum() / max(shadow.sum(), 1e-30))
 
 
-def _find_bone(small: Miniature, curve: Linearisation) -> Float32:
+def _find_bone(small: BinnedModel, curve: Linearisation) -> Float32:
     """Bone of one attenuation may hold more or less calcium, so the streaks that it casts set its amount."""
     values = small.scan.line_integrals
     plain = small.image(curve.of(values))
@@ -102,7 +102,7 @@ class WaterAndBone:
     def __init__(self, source: ScanSource, beam: Beam, device: Device) -> None:
         self._bone: Part | None = None
         if can_be_modelled(source.geometry):
-            small = Miniature(source, _RESOLUTION, device)
+            small = BinnedModel(source, _RESOLUTION, device)
             self._curve = Linearisation(beam, typical_depth(small.scan.line_integrals))
             self._bone = Part(_find_bone(small, self._curve), small.grid, device)
         else:

@@ -9,7 +9,7 @@ from ...core.threads import each_chunk
 from ...model.geometry import Geometry, Grid
 from ...model.geometry.vectors import unit
 from .beam import BONE, WATER, Beam, per_mm
-from .miniature import box_around
+from .binned_model import box_around
 from .transport_kernels import ANGLES, CELL, ELECTRON_KEV, follow
 
 _DRAWS = 512

@@ -157,8 +157,8 @@ def test_frozen_columns_keep_their_gradient_up_and_stay_zero(case):
     penalty, awake = Penalty("fair", 0.3, 0.6, VOXEL), noise(host.x.shape[1:], 20) > -0.5
     images.freeze(awake, on.x, on.mean)
     _, gradient, curvature = reference.penalty_terms(host.x * awake, host.kappa, penalty)
-    force, inertia = host.e + 2 * host.g + gradient, host.diagonal + curvature / 2
-    out = awake * reference.descend(host.x * awake, force, inertia, host.kappa, BOX)
+    force, preconditioner = host.e + 2 * host.g + gradient, host.diagonal + curvature / 2
+    out = awake * reference.descend(host.x * awake, force, preconditioner, host.kappa, BOX)
     numbers = {"scale": 1, "extrapolation": 1, "mean": on.mean, "mean_share": 0.5}
     images.primal_update(on.g, on.x, on.e, on.g, on.diagonal, on.kappa, penalty, BOX, **numbers)
     assert_close(images.download(on.g), out)

@@ -18,7 +18,7 @@ VIEWS = np.array([0, 3, 4, 9, 16])
 
 @pytest.fixture(params=[17, 4, 0], ids="{} views resident".format)
 def loaded(request, gpu, monkeypatch):
-    """The targets start as y, in an array of their own."""
+    """The shifted duals start as y, in an array of their own."""
     geometry = orbit(views=17, rows=7, columns=53, pixel_size=1)
     y, w, p = noise(geometry.shape, 1), np.maximum(noise(geometry.shape, 2), 0), noise((5, 7, 53), 3)
     monkeypatch.setattr(memory, "BATCH_RAYS", p.size)
@@ -54,8 +54,8 @@ def test_weigh(loaded, kind):
 @pytest.mark.parametrize("metric", [RayMetric(0.7, 3.0, 4.0, 1.5), RayMetric(6.0, 40.0, 30.0)], ids=str)
 def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
     rays, batch, y, w, p = loaded
-    before, other = rays.targets().copy(), rays.batch(np.array([1, 2, 10]))
-    rays.keep_loads(batch)
+    before, other = rays.shifted_duals().copy(), rays.batch(np.array([1, 2, 10]))
+    rays.keep_row_sums(batch)
     for seed, trial in enumerate((True, False, False)):
         rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the card.
         rays.store(batch, projected := noise(p.shape, seed))
@@ -63,8 +63,8 @@ def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
         moves = reference.dense_moves(projected - (0 if trial else y), w, p, metric)
         assert_close(rays.fetch(batch), w * moves, 1e-4)
         y = y if trial else y + moves
-    assert_close(rays.targets()[VIEWS], y, 1e-4)
-    assert np.array_equal(np.delete(rays.targets(), VIEWS, 0), np.delete(before, VIEWS, 0))
+    assert_close(rays.shifted_duals()[VIEWS], y, 1e-4)
+    assert np.array_equal(np.delete(rays.shifted_duals(), VIEWS, 0), np.delete(before, VIEWS, 0))
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 2), (9, 31, 67), (1, 2, 771)], ids=str)
@@ -74,12 +74,12 @@ def test_multipliers_on_odd_detectors(gpu, monkeypatch, shape):
     moves = reference.dense_moves(p - y, w, p, metric)
     with opened(gpu, orbit(views=shape[0], rows=shape[1], columns=shape[2], pixel_size=1)) as backend:
         rays, batch, expected = backend.rays, backend.rays.batch(np.arange(len(y))), y + moves
-        rays.load(y, w, targets=y)
+        rays.load(y, w, shifted_duals=y)
         rays.store(batch, p)
-        rays.keep_loads(batch)
+        rays.keep_row_sums(batch)
         rays.step_multipliers(batch, metric)
         assert_close(rays.fetch(batch), w * moves)
-        assert_close(rays.targets(), expected)
+        assert_close(rays.shifted_duals(), expected)
 
 
 def test_misfit_leaves_the_projections(loaded):

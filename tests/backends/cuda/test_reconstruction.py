@@ -195,7 +195,9 @@ def test_a_scan_too_large_for_the_card_streams_and_gives_the_same_volume(monkeyp
     assert ["stream" in " ".join(result.notes) for result in (resident, streamed)] == [False, True]
     during = moved[2] - moved[1]
     assert during["allocations"] == 0
-    assert during["bytes beside the kernels"] > during["bytes to the device"]  # The targets go back too.
+    assert (
+        during["bytes beside the kernels"] > during["bytes to the device"]
+    )  # The shifted duals go back too.
     assert (
         0 < during["bytes to the device"] < 2 * 2 * scan.line_integrals.nbytes
     )  # The cost is a second pass.

@@ -1,0 +1,1 @@
+"""What a job keeps on disk to go on from, and how it knows that to be its own."""

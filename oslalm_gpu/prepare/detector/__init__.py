@@ -1,0 +1,1 @@
+"""What a detector and a drifting source do to the images, and its corrections."""

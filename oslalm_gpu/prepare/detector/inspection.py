@@ -1,0 +1,226 @@
+"""The checks that judge a scan as a whole, from a survey: its dead border and its air."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Float32, Float64, Indices, Mask
+from ...core.messages import note, warn
+from ...model.geometry import Geometry
+from ...model.scan import Scan, ScanSource
+from ...model.shared_scan import HeldScan
+from ..alignment.opposite_rays import circles_the_axis
+from ..sweeps import mask_pixels, subtract
+from .air import Air, judge_air
+from .borders import Border, find_border
+from .drift import jump_after_a_turn, whole_drift
+from .lost_views import find_lost_views, listed, warn_of_gap
+from .survey import Survey, ray_offsets
+from .tiles import tile_means
+
+_CORRECT = "prepare.correct(scan)"
+_MOST_SLANT = 0.26  # The sine of 15°. A wide plate that the beam crosses at a slant looks like dark air.
+
+
+@dataclass(frozen=True)
+class FileLayout:
+    """How a scan lies in its files, for messages."""
+
+    values: str | None = None
+    """As stated: "counts" or "line-integrals"."""
+    rows: tuple[int, int] = (0, 1)
+    """(first, step): row r begins at row first + step r of the stored images."""
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Of a whole scan. They are applied to the views and rows of it that have been read."""
+
+    survey: Survey
+    border: Border
+    air: Air
+    stored: FileLayout
+    views: slice | Indices
+    rows: slice
+
+    @classmethod
+    def of(
+        cls,
+        source: ScanSource,
+        stored: FileLayout | None = None,
+        rays: tuple[slice | Indices, slice] = (slice(None), slice(None)),
+    ) -> "Findings":
+        survey, stored = Survey.of(source), stored or FileLayout()
+        border = find_border(survey.frames, source.geometry)
+        if stored.values == "counts" and _are_line_integrals(survey.weights):
+            air = Air(fault="inverted")
+        else:
+            values = np.where(border.dead[survey.rows], np.float32(np.nan), survey.values)
+            air = air_of(values, survey.rows, source.geometry)
+        return cls(survey, border, air, stored, *rays)
+
+    def refusal(self) -> str | None:
+        """Why the values cannot be what they are said to be."""
+        if self.air.fault != "inverted":
+            return None
+        if self.stored.values == "counts":
+            return (
+                "the object is brighter than the air beside it, so the images seem to be line integrals "
+                'already, and the logarithm would be taken twice. Give values = "line-integrals"'
+            )
+        if self.air.edge < 0.5:
+            return (
+                "the line integrals fall below those of air in the object, so their sign seems wrong. "
+                "Give log(flat / counts)"
+            )
+        return (
+            f"the values are {self.air.edge:.3g} in air and fall in the object, so they seem to be "
+            'transmissions, whose logarithm has not been taken. Give values = "counts"'
+        )
+
+    def mask_border(self, scan: Scan) -> bool:
+        """Give weight 0 to what is not a measurement. Returns whether there was any."""
+        if fresh := self.usable_border().any():
+            mask_pixels(scan, self.border.dead[self.rows])
+            note(f"{self.border_text()}; they get weight 0 (fix_outliers).")
+        return bool(fresh)
+
+    def subtract_air(self, scan: Scan) -> bool:
+        """Bring the air to 0, in place, if it is off. Returns whether it did."""
+        if self.air.levels is None or not self.air.is_off:
+            return False
+        _, height, width = self.survey.geometry.shape
+        left, right = (
+            np.interp(np.arange(height), self.survey.rows, side)[self.rows, None]
+            for side in self.air.levels.T
+        )
+        subtract(scan, (left + (right - left) * np.linspace(0, 1, width)).astype(np.float32))
+        note(f"{self.air_text()}; that is subtracted (fix_air).")
+        return True
+
+    def fading(self) -> Float64 | None:
+        """Each view's air, if it rises or falls all through the scan."""
+        if self.air.drift is None or (seen := np.isfinite(self.air.drift)).sum() < max(8, 0.4 * len(seen)):
+            return None
+        views, drift = self.survey.views[seen], self.air.drift[seen]
+        if (
+            np.ptp(views) < 0.7 * self.survey.geometry.views
+            or np.ptp(drift) < 0.01
+            or abs(np.corrcoef(views, drift)[0, 1]) < 0.9
+        ):
+            return None
+        curve = np.polynomial.Polynomial.fit(views, drift, 2)
+        return curve(np.arange(self.survey.geometry.views)[self.views])
+
+    def warn_of_rows(self) -> None:
+        """If the object reaches into rows that are dead."""
+        rows, (first, step) = self.border.rows, self.stored.rows
+        frame, needed = self.survey.frames.mean, range(self.survey.geometry.rows)[self.rows]
+        cut = [
+            row for row, lost in ((rows[0], needed[0] < rows[0]), (rows[-1], needed[-1] > rows[-1])) if lost
+        ]
+        lines = np.nan_to_num(frame[:, self.border.columns])
+        if cut and lines[cut].std(axis=1).max() > 0.1 * lines[rows].std(axis=1).max():
+            start, stop = first + step * rows.start, first + step * rows.stop
+            warn(
+                f"Only the rows {start} to {stop - 1} hold measurements, so the slices that need the others "
+                f"are estimated. Give --crop-rows {start} {stop} for a grid that ends where the data do."
+            )
+
+    def warn_of_air(self, held: HeldScan) -> None:
+        """Of what cannot be corrected from the data."""
+        edge = self.air.edge
+        if self.air.fault == "shaded":
+            warn(
+                "The air darkens towards the detector's sides, as with a bow-tie filter or vignetting, so "
+                "the values will be wrong. Give an image of the empty beam with --flat. (A tube around the "
+                "field looks the same, as do transmissions that are read as line integrals.)"
+            )
+        elif self.air.fault == "too bright":
+            warn(
+                f"The line integrals fall to {edge:.2g}, so the flat is too low by {np.exp(-edge):.3g} times "
+                "or more, and no air shows by how much. Give the counts of the empty beam with --flat."
+            )
+        elif self.air.fault == "unclear":
+            warn(
+                f"The line integrals are {edge:.2g} beside the object, not 0. If that is air, the flat is "
+                f"{np.exp(edge):.3g} times too high: give the right one, or auto, with --flat."
+            )
+        elif self.air.levels is None and (jump := jump_after_a_turn(tile_means(held), held.geometry)):
+            warn(
+                f"The last view is {100 * abs(jump):.2g} % {'darker' if jump > 0 else 'brighter'} than the "
+                "first, its neighbour. The source may have drifted, and no air shows each view's level: "
+                "expect shading. Scale the views by a monitor's readings, or check the angles."
+            )
+
+    def usable_border(self) -> Mask:
+        return self.border.dead & (self.survey.frames.weight > 0)
+
+    def border_text(self) -> str:
+        border, (height, width) = self.border, self.border.corners.shape
+        parts = [
+            f"{before} and {after} {name} at the detector's two {ends}"
+            for name, ends, before, after in (
+                ("rows", "ends", border.rows.start, height - border.rows.stop),
+                ("columns", "sides", border.columns.start, width - border.columns.stop),
+            )
+            if before or after
+        ]
+        parts += [f"{border.corners.sum():,} pixels outside a round screen"] * bool(border.corners.any())
+        return f"{', and '.join(parts)} are blank or shadowed"
+
+    def air_text(self) -> str:
+        assert self.air.levels is not None
+        low, high = self.air.levels.min(), self.air.levels.max()
+        if low < high:
+            return f"The air's line integral runs from {low:z.3f} to {high:z.3f}, as without a flat image"
+        error = f"{100 * abs(np.expm1(low)):.3g} % too {'high' if low > 0 else 'low'}"
+        return f"The air's line integral is {low:.3g}, as with a flat that is {error}"
+
+
+def air_of(values: Float32, rows: Indices, geometry: Geometry) -> Air:
+    """``judge_air``, for the paths on which air can be told from an object."""
+    slant = np.abs(geometry.normal[:, 2]).max()
+    if not circles_the_axis(geometry) or slant > _MOST_SLANT:
+        return Air()
+    return judge_air(values, rows, ray_offsets(geometry))
+
+
+def warn_of_faults(scan: Scan) -> None:
+    """For a scan that must stay as it is: warn of all that reading it from a file would mend or refuse."""
+    held, findings = HeldScan(scan), Findings.of(scan)
+    if refusal := findings.refusal():
+        warn(f"In this scan, {refusal.split('. Give')[0]}. A Scan takes log(flat / counts).")
+        return
+    tiles = tile_means(held)
+    if findings.usable_border().any():
+        warn(f"{findings.border_text()}, but count as measured. Give them weight 0, or call {_CORRECT}.")
+    elif findings.border.dead.any():
+        findings.warn_of_rows()
+    if (lost := find_lost_views(tiles)).any():
+        warn(f"The views {listed(lost)} are blank or dark. Give them weight 0, or call {_CORRECT}.")
+    warn_of_gap(held)
+    if findings.air.is_off:
+        warn(f"{findings.air_text()}. Subtract that, or call {_CORRECT}.")
+    tiles[lost] = np.nan
+    if (drift := whole_drift(tiles, findings.fading())) is not None:
+        warn(f"The air level drifts by {100 * np.ptp(drift):.2g} % between the views. Call {_CORRECT}.")
+    findings.warn_of_air(held)
+
+
+def _are_line_integrals(counts: Float32) -> bool:
+    """Whether "counts" show a bright object on a dark ground. A narrow beam does too, but stands still."""
+    profiles = counts.mean(axis=1)
+    width, top = profiles.shape[1], profiles.max()
+    if width < 16 or not top > 0:
+        return False
+    edges = np.median(np.minimum(profiles[:, :2].mean(axis=1), profiles[:, -2:].mean(axis=1)))
+    middle = np.median(profiles[:, width // 3 : -(width // 3)].mean(axis=1))
+    # Line integrals stay under 20, and a transmission under 1 but for its noise.
+    if counts.max() < 20 and edges < (0.8 if top > 1.5 else 0.2) * middle:
+        return True
+    lit = profiles > 0.1 * top
+    outline = np.percentile([lit.argmax(axis=1), lit[:, ::-1].argmax(axis=1)], [10, 90], axis=1)
+    return bool(
+        edges < 0.05 * top and middle > 0.4 * top and np.ptp(outline, axis=0).min() > 1 + 0.02 * width
+    )

@@ -1,0 +1,1 @@
+"""What is minimised: the forward model, the data term and the prior."""

@@ -1,0 +1,74 @@
+"""The rays that a plan uses: cropped, mended, binned, resampled, weighed and blurred, with few copies."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.arrays import chunks
+from ..core.errors import InputError
+from ..core.threads import Workers
+from ..model.scan import Scan
+from ..model.shared_scan import HeldScan, Share
+from ..plan.plan import Plan
+from ..plan.weighting import reweigh
+from ..projections.blur import blur_in_place
+from ..projections.inpaint import bridge_rows, dead_row_runs
+from ..projections.resample import resample_scan
+
+
+def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldScan, bool]:
+    """The rays, and whether their line integrals may be overwritten."""
+    share, scan = given.share, given.take()
+    used = range(share.geometry.views)[plan.rays[0]]
+    own, held = (slice(*np.searchsorted(used, [run.start, run.stop])) for run in (share.own, share.held))
+    if not used[held]:
+        raise InputError(f"the grid needs only {len(used):,} views, too few for so many ranks. Start fewer.")
+    views = slice(used[held][0] - share.held.start, used[held][-1] + 1 - share.held.start, used.step)
+    ours = given.expendable and scan.line_integrals.flags.writeable and scan.weights.flags.writeable
+    dead = _dead_rows(scan, share, plan.rays[1]) if plan.orbit.bed_positions else []
+    if plan.binning == (1, 1) and not dead and scan.weights[views, plan.rays[1]].flags.c_contiguous:
+        scan = scan[views, plan.rays[1]]
+    else:
+        scan, ours = _compacted(scan, views, plan, dead, in_place=ours and plan.binning == (1, 1)), True
+    if scan.geometry != plan.geometry[held]:
+        scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
+    if (weighting := plan.settings.chosen_weighting) != "counts" and plan.settings.algorithm != "fbp":
+        weights = scan.weights if ours else np.empty_like(scan.weights)
+        old, typical = scan.weights, plan.statistics.weight * math.prod(plan.binning)
+        workers.split(lambda a, b: reweigh(old[a:b], weighting, typical, weights[a:b]), len(old))
+        scan = Scan(scan.line_integrals, scan.geometry, weights, scan.mu_water, scan.metadata)
+    if any(plan.blur):
+        if not ours:
+            scan, ours = with_own_values(scan), True
+        blur_in_place(scan.line_integrals, scan.weights, plan.blur, workers)
+    return HeldScan(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
+
+
+def with_own_values(scan: Scan) -> Scan:
+    return Scan(scan.line_integrals.copy(), scan.geometry, scan.weights, scan.mu_water, scan.metadata)
+
+
+def _dead_rows(scan: Scan, share: Share, rows: slice) -> list[tuple[int, int]]:
+    count, _, columns = share.geometry.shape
+    sample = share.local(np.arange(count)[:: max(count // 16, 1)])
+    return dead_row_runs(share.joined(scan.weights[sample, rows, :: max(columns // 64, 1)]))
+
+
+def _compacted(scan: Scan, views: slice, plan: Plan, dead: list[tuple[int, int]], in_place: bool) -> Scan:
+    """In place, the views move to the front of their arrays, and so never onto one that is still to move."""
+    geometry = scan.geometry[views, plan.rays[1]].bin(*plan.binning)
+    values, weights = (
+        array.reshape(-1)[: np.prod(geometry.shape)].reshape(geometry.shape)
+        if in_place
+        else np.empty(geometry.shape, np.float32)
+        for array in (scan.line_integrals, scan.weights)
+    )
+    numbers = np.arange(scan.geometry.views)[views]
+    for part in chunks(len(numbers), scan.weights[0].size, 1 << 21):
+        piece = scan[numbers[part], plan.rays[1]]
+        bridge_rows(piece.line_integrals, piece.weights, dead)
+        if plan.binning != (1, 1):
+            piece = piece.bin(*plan.binning)
+        values[part], weights[part] = piece.line_integrals, piece.weights
+    return Scan(values, geometry, weights, scan.mu_water, scan.metadata)
