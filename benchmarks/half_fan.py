@@ -18,9 +18,9 @@ from oslalm_gpu.core.arrays import Float64
 from oslalm_gpu.core.errors import unknown
 from oslalm_gpu.io.files.xml import children, elements, read_xml
 from oslalm_gpu.io.stacks.xim import Xim
-from oslalm_gpu.pipeline.read import open_scan
 from oslalm_gpu.report.planes import write_preview
 from oslalm_gpu.simulate.shapes import Shape, line_integrals, voxelize
+from oslalm_gpu.sources.files.opening import open_scan
 
 from . import linac_files
 

@@ -21,13 +21,14 @@ from oslalm_gpu.core.messages import muted
 from oslalm_gpu.core.threads import Workers, offering
 from oslalm_gpu.doctor.workloads import WORKLOADS, Workload
 from oslalm_gpu.model.settings import Settings
-from oslalm_gpu.model.shared_scan import HeldScan
-from oslalm_gpu.pipeline.read import open_scan
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.prepare.alignment.consistency import find_contradiction
-from oslalm_gpu.prepare.correction import correct
+from oslalm_gpu.prepare.in_place import correct
 from oslalm_gpu.simulate.shapes import line_integrals
 from oslalm_gpu.solve.rays import planned_rays
+from oslalm_gpu.sources.cache import Cache
+from oslalm_gpu.sources.files.opening import open_scan
+from oslalm_gpu.sources.shared import SharedSource
 
 from .workloads import PHANTOM
 
@@ -81,9 +82,9 @@ def stages(path: Path, threads: int) -> dict[str, float]:
         with stage("reading"):
             scan = open_scan(path).read()
         with stage("corrections"):
-            held = HeldScan(correct(scan, device=settings), expendable=True)
+            held = Cache(correct(scan, device=settings), expendable=True)
         with stage("checking and planning"):
-            find_contradiction(held)
+            find_contradiction(SharedSource(held))
             plan = make_plan(held, settings)
         with stage("weighing"):
             views = UprightViews(planned_rays(held, plan, workers)[0].scan)

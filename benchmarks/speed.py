@@ -17,12 +17,12 @@ from oslalm_gpu.backends.interface import Domain
 from oslalm_gpu.backends.selection import available_cores
 from oslalm_gpu.core.errors import unknown
 from oslalm_gpu.model.settings import Settings
-from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.simulate.scanning import Dose, add_noise, simulate
 from oslalm_gpu.simulate.shapes import line_integrals, voxelize
 from oslalm_gpu.solve.execution import Execution
 from oslalm_gpu.solvers.loop import Run
+from oslalm_gpu.sources.cache import Cache
 
 from . import limits, workloads
 from .paper_scans import SCANS
@@ -93,7 +93,7 @@ def fdk(scale: float, out: Path) -> Figures:
 
 def _begun(scan: ol.Scan, settings: Figures, stack: ExitStack) -> Run:
     """A default run that is ready for its first pass."""
-    execution = Execution(HeldScan(scan), make_plan(scan, Settings.from_mapping(settings)))
+    execution = Execution(Cache(scan), make_plan(scan, Settings.from_mapping(settings)))
     stack.enter_context(closing(execution)).begin()
     assert execution.run is not None
     return execution.run

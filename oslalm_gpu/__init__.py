@@ -1,4 +1,4 @@
-"""Statistical iterative reconstruction of cone-beam CT with OS-LALM.
+"""Statistical iterative reconstruction of cone-beam CT.
 
 The names in ``__all__``, and those of ``oslalm_gpu.prepare`` and ``oslalm_gpu.torch``, are public.
 

@@ -8,8 +8,9 @@ import pytest
 from tests.support.paths import ROOT
 
 LAYERS = {
-    "oslalm_gpu": "core model projections backends analytic prepare io plan solvers distributed estimate "
-    "refine pipeline simulate report doctor cli torch",
+    "oslalm_gpu": "core model projections backends analytic sources prepare io sources.files plan problem "
+    "solvers "
+    "distributed estimate refine checkpoints solve pipeline simulate report doctor cli torch",
     "oslalm_gpu.io": "options files stacks volumes scans checkpoint_file",
 }
 
@@ -27,16 +28,25 @@ def imported(path):
 @pytest.mark.parametrize("package", LAYERS)
 def test_no_layer_imports_a_later_one(package):
     order, folder = LAYERS[package].split(), ROOT / package.replace(".", "/")
-    files = {path: path.relative_to(folder).parts[0].removesuffix(".py") for path in folder.rglob("*.py")}
-    assert set(files.values()) - {"__init__", "__main__"} == set(order)
+
+    def layer_of(name):
+        """The innermost that holds this module."""
+        holding = [layer for layer in order if f"{name}.".startswith(f"{package}.{layer}.")]
+        return max(holding, key=len, default=None)
+
+    files = {
+        path: layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for path in folder.rglob("*.py")
+    }
+    assert {layer or path.stem for path, layer in files.items()} - {"__init__", "__main__"} == set(order)
     upward = [
         f"{path.relative_to(ROOT)} imports {name}"
         for path, layer in files.items()
-        if layer in order
+        if layer
         for name in imported(path)
         if name.startswith(f"{package}.")
-        and (other := name.removeprefix(f"{package}.").split(".")[0]) != "__version__"
-        and other not in order[: order.index(layer) + 1]
+        and name != f"{package}.__version__"
+        and layer_of(name) not in order[: order.index(layer) + 1]
     ]
     assert upward == []
 

@@ -189,6 +189,20 @@ class Rays(Protocol):
         """out += the weighted back projection that ``WedgeViews`` defines."""
 
 
+class DetectorOperator(Protocol):
+    """A linear map B of each view's image, such as a blur. The forward model is then B A."""
+
+    @property
+    def halo(self) -> int:
+        """The rows on each side that a pixel's value reaches."""
+
+    def forward(self, rays: Rays, batch: Batch) -> None:
+        """p = B p, where rows beyond those that are held count as 0."""
+
+    def adjoint(self, rays: Rays, batch: Batch) -> None:
+        """p = B' p."""
+
+
 class Images(Protocol):
     """Arithmetic on volumes. ``out`` may be one of the inputs, unless the operation reads neighbours.
 
@@ -282,7 +296,7 @@ class Images(Protocol):
         mean: Volume,
         mean_share: float,
     ) -> None:
-        """The default solver's image update, in one sweep that reads neighbours:
+        """SPDHG's image update, in one sweep that reads neighbours:
 
             z    += d
             out   = clip(x − (z + extrapolation · d + ∇R(x)) / (scale · diagonal + D_R(x) / 2))

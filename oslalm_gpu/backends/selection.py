@@ -28,7 +28,7 @@ def choose_device(
     back_projector: str = "auto",
     turn: int | None = None,
 ) -> Device:
-    """``turn`` counts the processes on this machine that take a card before this one."""
+    """``turn`` counts the processes on this machine that take a GPU before this one."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d{1,4}))?", name := name.strip().lower())
     if not match:
         raise InputError(f"unknown device {name!r}. Use auto, cpu, cuda or cuda:N.")

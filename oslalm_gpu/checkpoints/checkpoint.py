@@ -1,102 +1,62 @@
-"""When a run is saved, stopped and taken up again."""
+"""The file in which one run's passes are saved, and from which they go on."""
 
-import glob
 import math
-import signal
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from threading import current_thread, main_thread
-from time import monotonic, time
-from typing import Any, Self
+from time import monotonic
+from typing import Any
 
 from ..core.communicator import Communicator
 from ..core.errors import InputError, RunError, naming
 from ..core.messages import note, warn
-from ..io.checkpoint_file import SavedState, write_checkpoint
-from ..io.files.destinations import check_place
+from ..io.checkpoint_file import Piece, SavedState, Shapes, is_checkpoint, write_checkpoint
 from ..io.files.strict_json import from_json, to_json
-from ..model.settings import JobOptions, Settings
-from ..solve.execution import Execution
-from .job_identity import asked_differences, differences, settings_marks
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from ..plan.plan import Plan
+from .job_identity import another_job, asked_differences, differences
+from .signals import Signals
 
 
-class Checkpoints:
-    """One run's checkpoint. Within ``with``, Ctrl-C and SIGTERM wait for the state to be saved."""
-
+class Checkpoint:
     def __init__(
         self,
         path: Path,
-        options: JobOptions,
+        saved: SavedState | None,
+        about: Mapping[str, Any],
+        seconds: float,
+        signals: Signals,
         communicator: Communicator,
-        overwrite: bool,
-        about: Mapping[str, Any] | None = None,
+        vouched: bool = False,
     ) -> None:
-        """``about`` is kept with the job: the options for ``reading``, and its ``outputs``."""
-        self.path, self._seconds, self._communicator = path, options.checkpoint_seconds, communicator
-        self._job: dict[str, Any] = {"reading": {}, **(about or {})}
-        self.saved = communicator.gather(
-            self._find(options.resume, overwrite) if communicator.is_root else None
-        )[0]
+        """``about`` is kept with the job. Its finished slabs have ``vouched`` for the ``saved`` state."""
+        self.path, self.signals, self._seconds, self._communicator = path, signals, seconds, communicator
+        self._job, self._vouched, self._last_saved = dict(about), vouched, monotonic()
+        self.saved = saved
         """What the run goes on from."""
-        self.stopped_by: signal.Signals | None = None
         self.is_saved = False
         """Whether the last attempt to save succeeded."""
-        self._unfinished = False
-        self._caught = 0
-        self._handlers: dict[signal.Signals, Any] = {}
-        self._started, self._last_saved = time(), monotonic()
+        self.is_needed = False
+        """Whether the run was stopped, and may go on from it."""
 
-    def _find(self, resume: bool, overwrite: bool) -> SavedState | None:
-        check_place(self.path, overwrite=True)
-        if not self.path.exists():
-            if resume:
-                note(f"There is no checkpoint {self.path} yet, so the run starts from the beginning.")
-            return None
-        if resume:
-            return SavedState.of(self.path)
-        if not overwrite:
-            raise InputError(
-                f"{self.path}: an earlier run left this checkpoint. Give --resume to go on from it, "
-                "or --overwrite to start again."
-            )
-        return None
-
-    def as_resumed(self, settings: Settings) -> Settings:
-        """An older release's run keeps what that release chose for it, so that its objective stays."""
-        if not self.saved or self.saved.version > 1:
-            return settings
-        chosen = self.saved.job["settings"] | {"weighting": "counts"}
-        kept = ("shape", "voxel_size", "center", "beta", "delta", "weighting")
-        return replace(settings, **{name: chosen[name] for name in kept if getattr(settings, name) is None})
-
-    def keep_with_job(self, values: Mapping[str, Any]) -> None:
-        self._job |= values
-
-    def identify(self, execution: Execution, scan_marks: Mapping[str, Any]) -> None:
+    def identify(self, identity: Mapping[str, Any], plan: Plan) -> None:
         """Record which job this is, and refuse a checkpoint of another."""
-        job = {**self._job, **scan_marks, **settings_marks(execution.plan, execution.given)}
-        self._job = from_json(to_json(job))
+        self._job = from_json(to_json({**self._job, **identity}))
         if not self.saved:
             return
         with naming(self.path):
             found = differences(self.saved.job, self._job)
+            if found and self._vouched:
+                note(f"{self.path} is of rays that were corrected otherwise, so this slab starts again.")
+                self.saved = None
+                return
             # Version 1's default solver is gone, and its corrections and margins may differ from ours.
             solver_gone, shapes = "anchor" in self.saved.shapes, self.saved.shapes
-            if self.saved.version == 1 and (
-                found or solver_gone or shapes["x"] != execution.plan.domain.grid.shape
-            ):
+            if self.saved.version == 1 and (found or solver_gone or shapes["x"] != plan.domain.grid.shape):
                 found = asked_differences(self.saved.job, self._job)
                 self.saved = replace(self.saved, image_only=True)
             if found:
-                raise InputError(
-                    f"it belongs to another job: {'; '.join(found)}. Repeat that job's command with "
-                    "--resume, or start again with --overwrite and no --resume."
-                )
-            done, asked = len(self.saved.numbers["history"]), execution.plan.settings.iterations
+                raise another_job("it belongs", found)
+            done, asked = len(self.saved.numbers["history"]), plan.settings.iterations
             begun = done + bool(self.saved.numbers["position"])
             if asked is not None and asked < begun and not self.saved.image_only:
                 raise InputError(
@@ -106,70 +66,28 @@ class Checkpoints:
         if self.saved.image_only:
             note("An older release wrote it, so the run starts from its image and counts its passes anew.")
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def watch_signals(self) -> None:
-        """From the first pass on: before it, there is nothing to save."""
+    def begin_passes(self) -> None:
+        """Before them, there is nothing to save."""
         self._last_saved = monotonic()
-        if current_thread() is main_thread():
-            self._handlers = {number: signal.signal(number, self._catch) for number in _SIGNALS}
+        self.signals.watch("Saving the run after this step.")
 
-    def _catch(self, number: int, frame: object) -> None:
-        self._caught = number
-        for each in _SIGNALS:
-            signal.signal(each, signal.SIG_DFL)
-        with suppress(RuntimeError):  # The signal may have come in the middle of another message.
-            note("Saving the run after this step. A second signal ends it at once.", passing=True)
-
-    def must_stop(self) -> bool:
-        """Whether any rank has had a signal."""
-        if self._communicator.any(bool(self._caught)):
-            self.stopped_by = signal.Signals(max(self._communicator.gather(self._caught)))
-        return self.stopped_by is not None
-
-    def save_if_due(self, execution: Execution) -> None:
-        if math.isfinite(self._seconds) and self._communicator.any(
+    def is_due(self) -> bool:
+        return math.isfinite(self._seconds) and self._communicator.any(
             monotonic() - self._last_saved >= self._seconds
-        ):
-            self._save(execution)
+        )
 
-    def save_unfinished(self, execution: Execution) -> None:
-        self._unfinished = True
-        self._save(execution)
-
-    def _save(self, execution: Execution) -> None:
+    def save(self, numbers: Mapping[str, Any], shapes: Shapes, own: Iterable[Piece]) -> None:
         """A failure is no reason to give up the run, so it is a warning."""
-        assert execution.run is not None
-        pieces, done = self._communicator.collect(execution.state_pieces()), True
+        pieces, done = self._communicator.collect(own), True
         if self._communicator.is_root:
-            self._remove_partial_files()
             try:
-                write_checkpoint(
-                    self.path, self._job, execution.run.numbers(), execution.state_shapes(), pieces
-                )
+                if self.path.exists() and not is_checkpoint(self.path):
+                    raise RunError(f"{self.path} has become another file, which is left as it is.")
+                write_checkpoint(self.path, self._job, numbers, shapes, pieces)
             except RunError as error:
-                warn(f"The run is not saved: {error}")
+                warn(f"The run is not saved: {error}", "not-saved")
                 done = False
         for _ in pieces:
             pass
         self._last_saved = monotonic()
         self.is_saved = not self._communicator.any(not done)
-
-    def conclude(self) -> None:
-        """Once the result is safe: a finished run needs its checkpoint no more, unless a signal has come."""
-        if not self.must_stop() and self._communicator.is_root and not self._unfinished:
-            self.path.unlink(missing_ok=True)
-            self._remove_partial_files()
-
-    def _remove_partial_files(self) -> None:
-        """Those that an earlier run left when it was killed in mid-write."""
-        path = self.path.resolve()
-        for partial in path.parent.glob(f".partial-????????-{glob.escape(path.name[-48:])}"):
-            with suppress(OSError):
-                if partial.stat().st_mtime < self._started:
-                    partial.unlink()

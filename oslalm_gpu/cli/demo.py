@@ -1,4 +1,4 @@
-"""``oslalm demo``: a low-dose helical scan of the abdomen phantom, by FBP and by OS-LALM."""
+"""``oslalm demo``: a low-dose helical scan of the abdomen phantom, by FBP and by the default solver."""
 
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def run_demo(output: Path, overwrite: bool) -> None:
     scan = simulate(_SCAN)
     note("First by filtered back-projection:")
     results = {"FBP": reconstruct(scan, algorithm="fbp")}
-    note("Now by OS-LALM:")
-    results["OS-LALM"] = reconstruct(scan)
+    note("Now by SPDHG, the default solver:")
+    results["SPDHG"] = reconstruct(scan)
     write_comparison(output, results, "A simulated low-dose helical scan")
     note(f"Wrote {output}.")

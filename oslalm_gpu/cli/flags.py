@@ -1,6 +1,7 @@
 """Flags and config keys, made from the dataclasses of options."""
 
 import inspect
+import shlex
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -18,22 +19,42 @@ from ..model.settings import (
     HistorySettings,
     JobOptions,
     ObjectiveSettings,
+    PriorSettings,
     RefinementSettings,
     Settings,
     SolverSettings,
 )
 from ..prepare.options import Corrections
+from .help_page import show_all_flags
 
 READING = (ProjectionOptions, GeometryOptions, Corrections)
 SOLVING = (
     GridSettings,
     ObjectiveSettings,
+    PriorSettings,
     SolverSettings,
     RefinementSettings,
     DeviceSettings,
     HistorySettings,
 )
 GROUPS: tuple[type[Options], ...] = (Settings, JobOptions, ReadOptions, Corrections, OutputOptions)
+
+
+_HELP_ALL = inspect.Parameter(
+    "help_all",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=None,
+    annotation=Annotated[
+        bool | None,
+        typer.Option(
+            "--help-all",
+            help="Show every flag and exit.",
+            callback=show_all_flags,
+            is_eager=True,
+            show_default=False,
+        ),
+    ],
+)
 
 
 def flag(name: str) -> str:
@@ -78,7 +99,7 @@ def with_flags(*groups: type[Options]) -> Callable[[Any], Any]:
         own = [
             part for part in inspect.signature(command).parameters.values() if part.kind != part.VAR_KEYWORD
         ]
-        parameters = own + [part for group in groups for part in _parameters(group)]
+        parameters = own + [part for group in groups for part in _parameters(group)] + [_HELP_ALL]
         command.__signature__ = inspect.Signature(parameters)
         command.__annotations__ = {part.name: part.annotation for part in parameters}
         return command
@@ -119,6 +140,10 @@ def _checked(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, tuple) and all(isinstance(item, Path) for item in value):
         return tuple(folder / item for item in value)
     return folder / value if isinstance(value, Path) else value
+
+
+def as_flags(values: Mapping[str, Any]) -> str:
+    return shlex.join(as_arguments(values))
 
 
 def as_arguments(values: Mapping[str, Any]) -> list[str]:

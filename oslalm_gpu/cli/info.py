@@ -11,16 +11,14 @@ from ..core.communicator import ALONE
 from ..core.errors import InputError
 from ..core.messages import Transcript, listening, warn
 from ..core.terminal import duration, printable
-from ..estimate.budget import Budget, size_words
+from ..estimate.budget import size_words
 from ..estimate.cuts import Cutting
 from ..estimate.summary import memory_facts, plan_facts
 from ..io.files.strict_json import to_json
 from ..io.scans.header import NoImagesError
 from ..model.geometry import Geometry, Orbit
-from ..model.settings import Settings
-from ..pipeline.inputs import ScanOnDisk
-from ..pipeline.users_frame import UsersFrame
-from ..plan.plan import choose_rays
+from ..pipeline.admission import Admission
+from ..pipeline.workspace import Workspace
 from ..plan.region import choose_grid, well_sampled_z
 from ..prepare.alignment.axis import axis_of
 
@@ -78,27 +76,23 @@ def print_facts(facts: Mapping[str, Any]) -> None:
             print(printable("\n  ".join([f"\n{name}:", *lines])))
 
 
-def _plan_and_memory(scan: ScanOnDisk, settings: Settings) -> dict[str, Any]:
-    budget, grid = (
-        Budget(ALONE, joins=False, threads=settings.threads),
-        choose_rays(scan.geometry, settings)[0],
-    )
-    if (demand := budget.weigh_grid(grid, scan.geometry, settings)).excess > 1:
+def _plan_and_memory(workspace: Workspace) -> dict[str, Any]:
+    admission, settings = Admission(workspace, joins=False), workspace.as_stated.settings
+    budget, grid = admission.budget, workspace.rays_to_read(settings)[0]
+    if (demand := budget.weigh_grid(grid, workspace.opened.source.geometry, settings)).excess > 1:
         facts = {"plan": vars(grid), "memory": {"fits": False}}
     else:
-        forecast = budget.forecast(*scan.plan_unread(settings, ALONE, {}), Cutting())
-        demand, facts = (
-            forecast.demand,
-            {"plan": plan_facts(forecast.plan), "memory": memory_facts(forecast, ALONE)},
-        )
+        forecast = budget.forecast(*admission.plan_unread({}), Cutting())
+        demand = forecast.demand
+        facts = {"plan": plan_facts(forecast.plan), "memory": memory_facts(forecast, ALONE)}
     if demand.excess > 1:
-        warn(f"As it is, {demand}. A --dry-run of reconstruct finds the flags that make it fit.")
+        warn(f"As it is, {demand}. A --dry-run of reconstruct finds the flags that make it fit.", "no-room")
     return facts
 
 
-def _scan_facts(scan: ScanOnDisk, settings: Settings) -> dict[str, Any]:
-    with scan.naming():
-        reader, users = scan.reader, UsersFrame(scan.frame, scan.geometry, settings)
+def _scan_facts(workspace: Workspace) -> dict[str, Any]:
+    reader, users = workspace.opened.reader, workspace.as_stated
+    assert reader
     settings = users.settings
     facts: dict[str, Any] = {
         "file": str(reader.path),
@@ -110,13 +104,13 @@ def _scan_facts(scan: ScanOnDisk, settings: Settings) -> dict[str, Any]:
     }
     with listening(heard := Transcript(), alone=True):
         try:
-            with scan.naming():
-                facts |= _plan_and_memory(scan, settings)
+            with workspace.working():
+                facts |= _plan_and_memory(workspace)
         except InputError as error:
             if "missing_images" not in reader.facts:
                 raise
             facts["plan"] = vars(choose_grid(Orbit.of(reader.geometry), settings))
-            heard.warning(f"Only the grid can be planned: {error}")
+            warn(f"Only the grid can be planned: {error}", "missing-images")
     facts["plan"] = users.facts(facts["plan"])
     facts["warnings"] = list(dict.fromkeys(reader.warnings + heard.warnings))
     return facts
@@ -124,7 +118,7 @@ def _scan_facts(scan: ScanOnDisk, settings: Settings) -> dict[str, Any]:
 
 def print_info(path: Path, values: Mapping[str, Any], as_json: bool) -> None:
     try:
-        facts = _scan_facts(ScanOnDisk(path, values), Settings.picked_from(values))
+        facts = _scan_facts(Workspace(path, values))
     except NoImagesError as error:
         facts = error.facts
     if as_json:

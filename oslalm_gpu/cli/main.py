@@ -13,7 +13,7 @@ from ..core.errors import InputError, RunError
 from ..core.messages import listening
 from ..core.terminal import open_terminal
 from ..io.options import OutputOptions
-from ..model.settings import DeviceSettings, GridSettings, JobOptions, ObjectiveSettings
+from ..model.settings import DeviceSettings, GridSettings, JobOptions, MemoryOptions, ObjectiveSettings
 from .failure import failure
 from .flags import READING, SOLVING, gather, with_flags
 from .help_page import GroupedHelp
@@ -69,11 +69,11 @@ def reconstruct(
     with speaking_once(flags["mpi"] is True):
         values = gather(config, flags)
     with speaking_once(values.get("mpi", False)) as communicator:
-        reconstruct_file(scan, output, values, communicator)
+        reconstruct_file(scan, output, values, communicator, filter(None, [config]))
 
 
 @app.command(cls=GroupedHelp)
-@with_flags(*SOLVING, *READING)
+@with_flags(*SOLVING, MemoryOptions, *READING)
 def info(
     scan: ScanPath,
     json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -87,7 +87,7 @@ def info(
 
 
 @app.command(cls=GroupedHelp)
-@with_flags(GridSettings, ObjectiveSettings, DeviceSettings, *READING)
+@with_flags(GridSettings, ObjectiveSettings, DeviceSettings, MemoryOptions, *READING)
 def preview(
     scan: ScanPath,
     output: Annotated[Path, _output("PICTURE.png", "The picture.")] = Path("preview.png"),
@@ -140,7 +140,7 @@ def demo(
     output: Annotated[Path, _output("PICTURE.png", "The picture.")] = Path("demo.png"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Simulate a noisy helical scan, and show FBP beside OS-LALM."""
+    """Simulate a noisy helical scan, and show FBP beside the iterative image."""
     from .demo import run_demo
 
     run_demo(output, overwrite)

@@ -1,29 +1,24 @@
 """``oslalm reconstruct``: from a scan's file to a volume's."""
 
-import os
-import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..checkpoints.slab_folder import SlabFolder
+from ..checkpoints.store import StoppedError
 from ..core.communicator import Communicator
-from ..core.errors import InputError, RunError
 from ..core.messages import note
 from ..core.terminal import duration
-from ..io.files.atomic import remove_partial
-from ..io.files.destinations import check_place
 from ..io.options import OutputOptions
 from ..io.scans.view_tables import write_view_table
-from ..io.stacks.formats import ARRAY_ENDINGS
-from ..io.volumes.formats import beside, output_format, write_volume
+from ..io.volumes.formats import write_volume
 from ..model.result import PassRecord
-from ..model.settings import VOLUME_SETTINGS, JobOptions, Settings
-from ..pipeline.inputs import ScanOnDisk
+from ..model.settings import JobOptions, Settings
 from ..pipeline.job import Job, Outcome
+from ..pipeline.outputs import Outputs
+from ..pipeline.workspace import Workspace
 from ..report.planes import write_preview
-from .flags import as_arguments
+from .flags import as_arguments, as_flags
 from .info import print_facts
 
 
@@ -37,105 +32,56 @@ def _pass_line(record: PassRecord, unit: str) -> str:
     return f"{line}, {duration(record.seconds)}"
 
 
-def _as_flags(changes: Mapping[str, Any]) -> str:
-    return shlex.join(as_arguments(changes))
+def _write(outputs: Outputs, outcome: Outcome, command: list[str]) -> None:
+    result = replace(outcome.result, metadata={**outcome.result.metadata, "command": command})
+    write_volume(outputs.volume, result, outputs.overwrite)
+    if outputs.vectors and result.refinement and result.refinement.vectors is not None:
+        write_view_table(outputs.vectors, result.refinement.vectors)
+    if outputs.preview:
+        write_preview(outputs.preview, result)
+    if outputs.report and outcome.fbp:
+        from ..report.page import write_report
+
+        write_report(outputs.report, result, outcome.fbp, outcome.geometry, command)
+    note(f"Wrote {', '.join(map(str, outputs.paths))}.")
 
 
-def _check_table(path: Path, others: list[Path], scan: ScanOnDisk, values: Mapping[str, Any]) -> None:
-    if not values.get("refine"):
-        raise InputError("save_vectors saves what refine finds. Give --refine too.")
-    if scan.stored is None:
-        raise InputError(
-            "no one table describes several orbits. Join them with oslalm convert, and refine that."
-        )
-    if path.suffix.lower() in ARRAY_ENDINGS or path.is_dir():
-        raise InputError(f"{path}: the vectors are saved as text. Give a name that ends in .txt.")
-    if any(other.resolve() in (path.resolve(), *path.resolve().parents) for other in others):
-        raise InputError(
-            f"{path}: another output of the run goes there. Choose another name for the vectors."
-        )
+def _print_forecast(job: Job, communicator: Communicator) -> None:
+    facts = job.dry_run()
+    facts["settings"] = {name: value for name, value in facts["settings"].items() if value is not None}
+    if communicator.is_root:
+        print_facts(facts)
 
 
-class _Outputs:
-    """The volume and the files beside it, all checked at the start."""
-
-    def __init__(
-        self, volume: Path, scan: ScanOnDisk, values: Mapping[str, Any], communicator: Communicator
-    ) -> None:
-        options, job = OutputOptions.picked_from(values), JobOptions.picked_from(values)
-        self.volume, preview, report = volume, beside(volume, ".png"), beside(volume, ".html")
-        self.preview, self.report = preview if options.preview else None, report if options.report else None
-        self.paths = [path for path in (volume, self.preview, self.report) if path]
-        self.vectors = options.save_vectors
-        if self.vectors:
-            _check_table(self.vectors, self.paths, scan, values)
-            self.paths.append(self.vectors)
-        checkpoint = job.checkpoint or volume.with_name(f"{volume.name}.checkpoint")
-        names = [os.path.relpath(path.resolve(), checkpoint.resolve().parent) for path in self.paths]
-        if checkpoint.resolve().name in names:
-            raise InputError(
-                f"{checkpoint}: this is an output of the run. Choose another name for the checkpoint."
-            )
-        inputs = [*scan.reader.inputs, *(Path(values[name]) for name in VOLUME_SETTINGS if name in values)]
-        output_format(volume)
-        if communicator.is_root:
-            check_place(volume, True, inputs)
-            check_place(checkpoint, True, inputs)
-        about = {"reading": scan.changed_options(), "outputs": names}
-        self.slabs = SlabFolder(checkpoint, job, communicator, options.overwrite, about, volume)
-        self.checkpoints = self.slabs.in_one_piece
-        # A resumed run replaces what it wrote when it was stopped.
-        saved = self.checkpoints.saved or self.slabs.last_finished
-        own = saved.job.get("outputs", []) if saved else []
-        self._is_resumed = bool(saved)
-        self._overwrite = options.overwrite or names[0] in own
-        for path, name in zip(self.paths, names, strict=True) if communicator.is_root else ():
-            check_place(path, options.overwrite or name in own, inputs)
-
-    def write(self, outcome: Outcome, command: list[str]) -> None:
-        result = replace(outcome.result, metadata={**outcome.result.metadata, "command": command})
-        if self._is_resumed:
-            remove_partial(self.volume)
-        write_volume(self.volume, result, self._overwrite)
-        if self.vectors and result.refinement and result.refinement.vectors is not None:
-            write_view_table(self.vectors, result.refinement.vectors)
-        if self.preview:
-            write_preview(self.preview, result)
-        if self.report and outcome.fbp:
-            from ..report.page import write_report
-
-            write_report(self.report, result, outcome.fbp, outcome.geometry, command)
-        note(f"Wrote {', '.join(map(str, self.paths))}.")
-
-
-def reconstruct_file(path: Path, output: Path, values: Mapping[str, Any], communicator: Communicator) -> None:
+def reconstruct_file(
+    path: Path,
+    output: Path,
+    values: Mapping[str, Any],
+    communicator: Communicator,
+    more_inputs: Iterable[Path] = (),
+) -> None:
     settings, options = Settings.picked_from(values), OutputOptions.picked_from(values)
-    scan, slabs = ScanOnDisk(path, values), JobOptions.picked_from(values).slabs
+    saving = JobOptions.picked_from(values)
+    workspace = Workspace(path, values, communicator, as_flags, single_use=True)
+    cuts = {name: value for name, value in saving.changed().items() if name in ("slabs", "memory")}
     command = ["oslalm", "reconstruct", str(path), "-o", str(output)]
-    command += as_arguments(
-        scan.changed_options() | settings.changed() | options.changed() | ({"slabs": slabs} if slabs else {})
-    )
-    outputs = _Outputs(output, scan, values, communicator)
-    settings = outputs.checkpoints.as_resumed(settings)
-    job = Job(scan, settings, communicator, _as_flags, options.report, slabs, outputs.slabs)
-    if values.get("dry_run"):
-        facts = job.dry_run()
-        facts["settings"] = {name: value for name, value in facts["settings"].items() if value is not None}
-        if communicator.is_root:
-            print_facts(facts)
-        return
-    unit = "HU" if settings.mu_water or scan.reader.mu_water or scan.corrections.tube_kv else "‰"
-    with outputs.checkpoints as checkpoints:
-        outcome = job.run(lambda record, _: note(_pass_line(record, unit), passing=True), False, checkpoints)
-        if communicator.is_root:
-            outputs.write(outcome, command)
-        checkpoints.conclude()
-        outputs.slabs.remove()
-        communicator.gather(None)  # No rank may end the job before the files are whole.
-    if checkpoints.stopped_by:
-        going_on = (
-            f"Give --resume to go on from {checkpoints.path}."
-            if checkpoints.is_saved
-            else "Its state is not saved."
+    command += as_arguments(workspace.reading_options() | settings.changed() | options.changed() | cuts)
+    outputs = Outputs(output, workspace, more_inputs)
+    with outputs.store as store:
+        outputs.claim()
+        job = Job(workspace, store, outputs.report is not None)
+        if values.get("dry_run"):
+            _print_forecast(job, communicator)
+            return
+        knows_water = values.get("mu_water") or workspace.opened.source.mu_water or values.get("tube_kv")
+        outcome = job.run(
+            lambda record, _: note(_pass_line(record, "HU" if knows_water else "‰"), passing=True)
         )
-        raise RunError(f"{checkpoints.stopped_by.name} stopped the run. {going_on}")
+        # A signal from now on ends nothing that is worth more than the finished files.
+        store.signals.watch("Writing the files first.")
+        if communicator.is_root:
+            _write(outputs, outcome, command)
+        store.conclude()
+        communicator.gather(None)  # No rank may end the job before the files are whole.
+    if store.in_one_piece and (stop := store.signals.stopped_by):
+        raise StoppedError(stop, store.path if store.in_one_piece.is_saved else None)

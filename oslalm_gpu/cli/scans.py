@@ -9,9 +9,9 @@ from ..core.messages import note
 from ..io.files.destinations import check_place
 from ..io.files.text import read_toml
 from ..io.scans.scan_file import write_scan
-from ..model.scan import Scan, in_frame
-from ..pipeline.inputs import ScanOnDisk
-from ..pipeline.read import finish_scan
+from ..model.scan import Scan
+from ..pipeline.read import whole_scan
+from ..pipeline.workspace import Workspace
 
 
 def check_named_output(
@@ -29,10 +29,10 @@ def _write(output: Path, scan: Scan, overwrite: bool) -> None:
 
 
 def convert_file(path: Path, output: Path, overwrite: bool, values: Mapping[str, Any]) -> None:
-    scan = ScanOnDisk(path, values)
-    check_named_output(output, (".h5", ".hdf5"), overwrite, scan.reader.inputs)
-    corrected = finish_scan(scan.reader, scan.reader.read(), scan.corrections)
-    _write(output, in_frame(corrected, scan.frame.inverse), overwrite)
+    workspace = Workspace(path, values, single_use=True)
+    assert workspace.opened.reader
+    check_named_output(output, (".h5", ".hdf5"), overwrite, workspace.opened.reader.inputs)
+    _write(output, whole_scan(workspace), overwrite)
 
 
 def simulate_file(config: Path, output: Path, overwrite: bool) -> None:

@@ -1,9 +1,11 @@
 """The processes that carry out one job together."""
 
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
+
+from .errors import InputError, RunError
 
 Value = TypeVar("Value")
 
@@ -42,6 +44,20 @@ class Communicator:
         """
         for rank, array in incoming.items():
             array[...] = outgoing[rank]
+
+    def from_root(self, work: Callable[[], Value]) -> Value:
+        """Only the root does the work. All get its answer, or its refusal, so that none is left waiting."""
+        answer: Any = None
+        refusal = None
+        if self.is_root:
+            try:
+                answer = work()
+            except (InputError, RunError) as error:
+                refusal = error
+        answer, refusal = self.gather((answer, refusal))[0]
+        if refusal:
+            raise refusal
+        return answer
 
     def any(self, flag: bool) -> bool:
         return bool(self.total(np.array([float(flag)]))[0])

@@ -9,6 +9,15 @@ class InputError(ValueError):
     """Bad input or usage (exit status 2). The message gives the file, the cause and the remedy."""
 
 
+class NoRoomError(InputError):
+    """A job that is too large for a memory."""
+
+    def __init__(self, text: str, cause: str = "") -> None:
+        super().__init__(text)
+        self.cause = cause
+        """The text without its advice."""
+
+
 class RunError(RuntimeError):
     """A run that could not finish, such as a full disk or a failing device (exit status 1)."""
 

@@ -1,12 +1,29 @@
 """How the library talks while it works: notes, warnings and progress, sent to whoever listens."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 _log = logging.getLogger("oslalm_gpu")
+
+
+class Message(str):
+    """A text for people, with what a program needs to act on it."""
+
+    code: str
+    """What kind of thing is said. It stays when the wording changes."""
+    remedy: Mapping[str, Any]
+    """The option values that would mend it, if any would."""
+
+    def __new__(cls, text: str, code: str = "", remedy: Mapping[str, Any] | None = None) -> Self:
+        """A ``text`` that is a message already keeps what is not given anew."""
+        message = super().__new__(cls, text)
+        message.code = code or getattr(text, "code", "")
+        message.remedy = dict(remedy or getattr(text, "remedy", {}))
+        return message
 
 
 class Listener:
@@ -18,7 +35,7 @@ class Listener:
         """A note in passing."""
         self.note(text)
 
-    def warning(self, text: str) -> None: ...
+    def warning(self, text: Message) -> None: ...
 
     def progress(self, task: str, done: float, total: float) -> None: ...
 
@@ -28,14 +45,14 @@ class Transcript(Listener):
     """Keeps what was said."""
 
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         self.notes.append(text)
 
     def remark(self, text: str) -> None: ...
 
-    def warning(self, text: str) -> None:
+    def warning(self, text: Message) -> None:
         self.warnings.append(text)
 
 
@@ -102,12 +119,12 @@ def note(text: str, *, passing: bool = False) -> None:
             (listener.remark if passing else listener.note)(text)
 
 
-def warn(text: str) -> None:
-    """Say that the result may be wrong, and what to do."""
+def warn(text: str, code: str = "", remedy: Mapping[str, Any] | None = None) -> None:
+    """Say that the result may be wrong, and what to do. See ``Message`` for the other two."""
     if not _muted.get():
         _log.warning("%s", text)
         for listener in _listeners.get():
-            listener.warning(text)
+            listener.warning(Message(text, code, remedy))
 
 
 def progress(task: str, done: float, total: float) -> None:

@@ -16,6 +16,9 @@ from typing import Any, Literal, Self, Union, cast, get_args, get_origin, get_ty
 
 from .errors import InputError, unknown
 
+Changes = dict[str, Any]
+"""Options by name, with new values."""
+
 
 def option(
     default: Any,

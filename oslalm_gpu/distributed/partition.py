@@ -34,6 +34,10 @@ class Window:
         """Its place in the array of a window that holds it."""
         return place(self.views, outer.views.start), place(self.rows, outer.rows.start)
 
+    def widened(self, halo: int, rows: int) -> "Window":
+        """By so many on each side, of a detector with so many rows."""
+        return Window(self.views, range(max(self.rows.start - halo, 0), min(self.rows.stop + halo, rows)))
+
     def cut(self, geometry: Geometry) -> Geometry:
         return geometry[place(self.views), place(self.rows)]
 
@@ -65,15 +69,15 @@ def place(run: range, origin: int = 0) -> slice:
     return slice(run.start - origin, run.stop - origin)
 
 
-def divide(plan: Plan, ranks: int, geometry: Geometry | None = None) -> list[Slab]:
-    """Slabs of equal work, with their windows on the plan's geometry or on another."""
+def divide(plan: Plan, ranks: int, geometry: Geometry | None = None, halo: int = 0) -> list[Slab]:
+    """Slabs of equal work. Their windows, on the plan's geometry or on another, get so many more rows."""
     grid, geometry = plan.domain.grid, geometry or plan.geometry
     radius, count = _radius(plan.domain), grid.shape[0]
     slabs = []
     for first, end in pairwise(_cuts(plan, ranks, radius)):
         bottom, top = grid[first:end].bounds[0]
         heights = bottom if first else -np.inf, top if end < count else np.inf
-        rays = crossing(geometry, radius, heights, grid.voxel_size[0])
+        rays = crossing(geometry, radius, heights, grid.voxel_size[0]).widened(halo, geometry.rows)
         slabs.append(Slab(range(first, end), range(max(first - 1, 0), min(end + 1, count)), rays))
     return slabs
 

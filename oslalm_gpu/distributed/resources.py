@@ -1,4 +1,4 @@
-"""What each rank takes: a card or a share of the cores, and a run of the views to read."""
+"""What each rank takes: a GPU or a share of the cores, and a run of the views to read."""
 
 import os
 import platform
@@ -11,13 +11,13 @@ from ..core.communicator import Communicator
 from ..core.errors import InputError
 from ..model.geometry import Geometry
 from ..model.settings import Settings
-from ..model.shared_scan import Share
+from ..sources.shared import Share
 
 _MARGIN_VIEWS = 8
 
 
 def with_own_device(settings: Settings, communicator: Communicator) -> Settings:
-    """The ranks on a machine take its cards in turn, and divide the cores that they have in common."""
+    """The ranks on a machine take its GPUs in turn, and divide the cores that they have in common."""
     if communicator.size == 1:
         return settings
     host = platform.node()
@@ -29,7 +29,7 @@ def with_own_device(settings: Settings, communicator: Communicator) -> Settings:
     own = choose_device(settings.device, 1, settings.projector, turn=list(here).index(communicator.rank))
     if len(set(communicator.gather(own.kind))) > 1:
         raise InputError(
-            "only some of the ranks have a working GPU. Give each one a card, or use the device cpu."
+            "only some of the ranks have a working GPU. Give each one a GPU, or use the device cpu."
         )
     device = str(own) if own.kind == "cuda" else settings.device
     return replace(settings, device=device, threads=settings.threads or max(available_cores() // rivals, 1))

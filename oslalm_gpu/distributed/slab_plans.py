@@ -25,9 +25,9 @@ def slab_plan(whole: Plan, slices: range, ranks: int = 1) -> Plan:
     """For these slices of the returned grid. Its ``rays`` count in the same scan as the whole's."""
     finer, first = whole.oversampling[0], whole.region[0].start
     own = range(first + finer * slices.start, first + finer * slices.stop)
-    window = _window(whole, own)
+    window = _window(whole, own).widened(whole.halo, whole.geometry.rows)
     geometry, views, rows = window.cut(whole.geometry), window.views, _rows_behind(whole, window)
-    crossed = own if whole.settings.algorithm == "fbp" else _crossed(whole.domain, geometry)
+    crossed = own if not whole.method.iterative else _crossed(whole.domain, geometry)
     solved = range(min(crossed.start, own.start), max(crossed.stop, own.stop))
     solved = _at_least(solved, finer * ranks, whole.domain.grid.shape[0])
     orbit = Orbit.of(whole.orbit.geometry[place(views), place(rows)], whole.orbit)
@@ -63,7 +63,7 @@ def _window(whole: Plan, own: range) -> Window:
     geometry, orbit, (bottom, top) = whole.geometry, whole.orbit, whole.domain.grid[place(own)].bounds[0]
     spare = OVERLAP * max(whole.grid.voxel_size[0], orbit.pixel_at_axis[0] * whole.binning[0])
     window = crossing(geometry, reach_of(whole.grid, whole.statistics.radius), (bottom, top), spare)
-    if whole.settings.algorithm == "fbp":
+    if not whole.method.iterative:
         window = analytic_window(whole, geometry, Slab(own, own, window))
     if not orbit.helical:  # Even a slab that no ray meets gets a few rows.
         return Window(range(geometry.views), _at_least(window.rows, OVERLAP, geometry.rows))

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -33,6 +34,12 @@ def available_bytes(root: Path = Path("/"), threads: int = 1) -> tuple[int, str]
         bounds.append((limit - process.memory_info().vms - unused, "the limit of ulimit -v"))
     room, bound = min(bounds)
     return max(room, 0), bound
+
+
+def spare_bytes(threads: int, memory_gb: float | None) -> float:
+    """What this process may still take, within the user's limit too."""
+    allowed = 1e9 * memory_gb - psutil.Process().memory_info().rss if memory_gb else math.inf
+    return max(min(available_bytes(threads=threads)[0], allowed), 0)
 
 
 def release_memory() -> None:

@@ -12,17 +12,18 @@ import psutil
 from ..backends.cuda.memory import check_limits
 from ..backends.selection import available_cores, choose_device
 from ..core.communicator import Communicator
-from ..core.errors import InputError
+from ..core.errors import InputError, NoRoomError
 from ..core.messages import muted
+from ..core.options import Changes
 from ..distributed.slab_plans import OVERLAP, slab_plan
 from ..model.geometry import Geometry, Grid, Orbit
 from ..model.settings import Settings
+from ..plan.method import Method
 from ..plan.plan import Plan
 from .available import available_bytes
 from .cuts import Cutting
 from .memory import PROGRAM_BYTES, Holdings, Peak, peak_memory, streaming_bytes
 
-Changes = dict[str, Any]
 Planner = Callable[[Changes], tuple[Plan, Holdings]]
 """Plans the job with these options changed."""
 Speller = Callable[[Changes], str]
@@ -45,6 +46,7 @@ class Demand:
     room: int
     place: str
     at_least: bool = False
+    on_gpu: bool = False
 
     @property
     def excess(self) -> float:
@@ -67,29 +69,36 @@ class Forecast:
 
 
 class Budget:
-    """The memory that the ranks' machines and cards have for a job."""
+    """The memory that the ranks' machines and GPUs have for a job."""
 
     def __init__(
-        self, communicator: Communicator, held_bytes: int = 0, joins: bool = True, threads: int | None = None
+        self,
+        communicator: Communicator,
+        held_bytes: int = 0,
+        joins: bool = True,
+        threads: int | None = None,
+        memory_gb: float | None = None,
     ) -> None:
         """``held_bytes`` of the job's arrays are in this process's memory already.
-        ``joins`` says that the volume is returned as one array."""
+        ``joins`` says that the volume is returned as one array. ``memory_gb`` is the user's limit."""
         self._communicator, self._host, self._joins = communicator, platform.node(), joins
         held = held_bytes + min(psutil.Process().memory_info().rss - held_bytes, PROGRAM_BYTES)
         members = communicator.gather((self._host, held))
         room, self._bound = available_bytes(threads=threads or available_cores())
         self.room = room + sum(held for host, held in members if host == self._host)
+        if memory_gb and 1e9 * memory_gb < self.room:
+            self.room, self._bound = int(1e9 * memory_gb), "the setting memory"
 
-    def _worst(self, host: int, device: int = 0, card: Any = None) -> Demand:
-        members = self._communicator.gather((self._host, card, host, device))
+    def _worst(self, host: int, device: int = 0, gpu: Any = None) -> Demand:
+        members = self._communicator.gather((self._host, gpu, host, device))
         here = [member for member in members if member[0] == self._host]
         place = self._bound if len(here) == len(members) else f"{self._bound} ({self._host})"
         demands = [Demand(sum(member[2] for member in here), self.room, place)]
         if device:
             from ..backends.cuda.device import free_bytes
 
-            needed = sum(member[3] for member in here if member[1] == card)
-            demands.append(Demand(needed, free_bytes(card), f"the card {card}"))
+            needed = sum(member[3] for member in here if member[1] == gpu)
+            demands.append(Demand(needed, free_bytes(gpu), f"the GPU {gpu}", on_gpu=True))
         return max(
             (each for part in self._communicator.gather(demands) for each in part),
             key=lambda each: each.excess,
@@ -108,7 +117,7 @@ class Budget:
         if columns > _QUICK_COLUMNS:
             least = max(least, 4 * grid.size * self._joins * communicator.is_root)
             if (
-                settings.algorithm != "fbp"
+                Method.of(settings).iterative
                 and choose_device(settings.device, 1, settings.projector).kind == "cpu"
             ):
                 overlap = int(OVERLAP * max(Orbit.of(geometry).pixel_at_axis[0] / grid.voxel_size[0], 1))
@@ -155,9 +164,8 @@ class Budget:
         if forecast.demand.excess > 1 and cutting.count:
             free = self.forecast(plan, holdings, replace(cutting, count=None))
             if free.demand.excess <= 1:
-                raise InputError(
-                    f"with {spell({'slabs': cutting.count})}, {forecast.demand}. Leave that out."
-                )
+                cause = f"with {spell({'slabs': cutting.count})}, {forecast.demand}"
+                raise NoRoomError(f"{cause}. Leave that out.", cause)
             forecast = free
         self._require(grid, forecast.demand, planner, spell, can_bin, forecast.in_one_piece)
         return forecast
@@ -181,13 +189,13 @@ class Budget:
                 for candidates in (_coarser(grid, excess, can_bin), _shorter(grid, excess))
             ]
         ways = "".join(f"\n  {spell(changes)}" for changes in found if changes)
-        other = "Use the device cpu" if "cuda" in demand.place else "Free some memory"
+        other = "Use the device cpu" if demand.on_gpu else "Free some memory"
         if self._joins and 4 * grid.size > self.room / 2:
             other = "Use the command, which never holds the whole volume"
-        raise InputError(
-            "even in slabs, " * bool(whole)
-            + f"{demand}. {other}, or share the job among more machines or cards with mpi."
-            + f" Or give one of these, which fit:{ways}" * bool(ways)
+        cause = "even in slabs, " * bool(whole) + str(demand)
+        advice = f"{other}, or share the job among more machines or GPUs with mpi."
+        raise NoRoomError(
+            f"{cause}. {advice}" + f" Or give one of these, which fit:{ways}" * bool(ways), cause
         )
 
     def _fits(self, changes: Changes, planner: Planner) -> bool:

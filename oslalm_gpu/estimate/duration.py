@@ -15,7 +15,7 @@ from ..plan.plan import Plan
 _USUAL_PASSES, _PASSES_WITHOUT_DIRECTIONS = 8, 35
 _PASSES_BEFORE = 3  # Reading, the start image, κ and the step sizes.
 _SAMPLE = {"cpu": (1 << 19, 24), "cuda": (1 << 24, 96)}
-"""Voxels and views that keep a thread or a card busy for some milliseconds."""
+"""Voxels and views that keep a thread or a GPU busy for some milliseconds."""
 
 
 def expected_passes(plan: Plan) -> int:
@@ -27,7 +27,7 @@ def expected_passes(plan: Plan) -> int:
 def expected_seconds(plan: Plan, ranks: int = 1) -> tuple[float, float]:
     """For one pass, and for the whole job."""
     seconds = _pass_seconds(plan) / ranks
-    if plan.settings.algorithm == "fbp":
+    if not plan.method.iterative:
         return 0.0, seconds
     passes = expected_passes(plan)
     first_stage = expected_seconds(plan.coarse, ranks)[1] if plan.coarse else 0.0

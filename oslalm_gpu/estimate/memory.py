@@ -1,5 +1,6 @@
 """A job's peak memory in one process: the largest of its stages' sums of arrays."""
 
+import mmap
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, prod
@@ -16,17 +17,16 @@ from ..distributed.slab_plans import is_resampled
 from ..model.geometry import Geometry
 from ..model.settings import VOLUME_SETTINGS
 from ..plan.plan import Plan
-from ..prepare.options import Corrections
 from ..problem.problem import largest_batch
-from ..solvers.choice import solver_class
+from ..solvers.choice import volume_count
+from ..sources.shared import BLOCK_SAMPLES, VIEWS_A_HALO_VIEW
 
 PROGRAM_BYTES = 205_000_000
 """Python, the libraries and the compiled kernels."""
-_CUDA_PROGRAM_BYTES = 500_000_000  # The driver, CuPy and ASTRA. A guess: it has not been measured on a card.
+_CUDA_PROGRAM_BYTES = 500_000_000  # The driver, CuPy and ASTRA. A guess: it has not been measured on a GPU.
 _LEFT_BY_A_SLAB = 50_000_000  # In the threads' heaps and the gaps of the main one, as measured with glibc.
-_SPECTRA_BYTES = 80_000_000
-_RUN_VIEWS = 24
-_BESIDE_THE_SOLVER = 3  # κ, the diagonal, and the image of the pass before.
+_BYTES_A_BLOCK_SAMPLE = 24  # Values and weights: as read, as cropped to the block, and of the block before.
+_FREES_PAGES = hasattr(mmap, "MADV_DONTNEED")  # Windows cannot hand back the half that short weights leave.
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,21 @@ class Holdings:
     beside_bytes: int = 0
     modelling_bytes: int = 0
     """What the corrections take for their model of the object."""
+    turning_bytes: int = 0
+    """What it takes to bring a whole volume into the user's frame."""
 
     def of_slab(self, slab: Plan, ranks: int) -> "Holdings":
         """A slab has its own copy of its rays, beside a caller's scan or the pixels' corrections."""
         assert slab.whole
         beside = 8 * prod(slab.whole.orbit.geometry.shape[1:]) if self.expendable else 8 * self.samples
-        return Holdings(prod(slab.orbit.geometry.shape) // ranks, True, 0, is_resampled(slab), beside)
+        return Holdings(
+            prod(slab.orbit.geometry.shape) // ranks,
+            True,
+            0,
+            is_resampled(slab),
+            beside,
+            turning_bytes=self.turning_bytes,
+        )
 
 
 @dataclass(frozen=True)
@@ -71,9 +80,9 @@ def peak_memory(plan: Plan, holdings: Holdings, communicator: Communicator, join
     if plan.binning != (1, 1) or holdings.copied:
         made = block
     else:  # Of a caller's scan, only what changes is copied.
-        solves = plan.settings.algorithm != "fbp"
-        values = any(plan.blur) or plan.coarse is not None or (solves and plan.settings.fast)
-        weights = solves and plan.settings.chosen_weighting != "counts"
+        solves = plan.method.iterative
+        values = any(plan.blur) or plan.coarse is not None or plan.method.keeps_duals
+        weights = solves and plan.method.weighting != "counts"
         made = block // 2 * (values + weights) * (not holdings.expendable)
     kept = 0 if holdings.expendable else read
     rays = made or read - kept
@@ -100,38 +109,23 @@ def peak_memory(plan: Plan, holdings: Holdings, communicator: Communicator, join
     program = PROGRAM_BYTES + _CUDA_PROGRAM_BYTES * (plan.device.kind == "cuda")
     host = program + max(sums) + 4 * whole.grid.size * given + result * holdings.more_volumes
     host += joined + holdings.beside_bytes + min(_LEFT_BY_A_SLAB, max(sums)) * bool(plan.whole)
+    if gathered and holdings.turning_bytes:  # By then, the solver has let go of all else.
+        volumes = (gathered + holdings.turning_bytes) * (1 + holdings.more_volumes)
+        host = max(host, program + kept + holdings.beside_bytes + volumes)
     return Peak(
         int(host), max(resident, least), least, kept + data, 4 * stages.count * stages.domain.grid.size
     )
 
 
-def run_views(geometry: Geometry) -> int:
-    """Of a scan that is corrected as it passes by: enough to tell a zinger from a grain that moves."""
-    return max(_RUN_VIEWS, (1 << 21) // (geometry.rows * geometry.columns))
-
-
 def streaming_bytes(geometry: Geometry) -> int:
-    """The peak of that: two runs of views with their masks, or ten copies of each view's tiles."""
+    """The peak while corrections are fitted to a scan on disk: a block with its halo, in a few copies, or
+    ten copies of each view's tiles."""
     views, rows, columns = geometry.shape
-    run, tiles = (
-        19 * min(run_views(geometry), views) * rows * columns,
-        4 * views * min(rows, 8) * min(columns, 64),
+    block = min(max(BLOCK_SAMPLES // (rows * columns), VIEWS_A_HALO_VIEW) + 2, views) * rows * columns
+    tiles = 4 * views * min(rows, 8) * min(columns, 64)
+    return PROGRAM_BYTES + max(
+        _BYTES_A_BLOCK_SAMPLE * block + tiles + _correction_bytes(geometry, prod(geometry.shape)), 10 * tiles
     )
-    return PROGRAM_BYTES + max(run + tiles + _correction_bytes(geometry, prod(geometry.shape)), 10 * tiles)
-
-
-def modelling_bytes(corrections: Corrections, geometry: Geometry) -> int:
-    """A binned scan of the scan with its images, as measured, and the libraries of spectra."""
-    samples = prod(geometry.shape)
-    metal, scatter, tissue = (
-        170 * min(samples, 1 << 22),
-        160 * min(samples, 1 << 20),
-        25 * min(samples, 1 << 21),
-    )
-    most = max(
-        metal * corrections.fix_metal, scatter * corrections.fix_scatter, tissue * bool(corrections.tube_kv)
-    )
-    return most + _SPECTRA_BYTES * bool(corrections.fix_scatter or corrections.tube_kv)
 
 
 def _correction_bytes(geometry: Geometry, samples: int) -> int:
@@ -149,14 +143,14 @@ class _Stages:
         if not plan.settings.record_cost:  # Only the cost fills the buffer.
             self._batch = min(self._batch, largest_batch(plan))
         if communicator.size > 1:
-            slab = divide(plan, communicator.size)[communicator.rank]
+            slab = divide(plan, communicator.size, halo=plan.halo)[communicator.rank]
             self.domain, self.geometry = slab.domain(plan.domain), slab.rays.cut(plan.geometry)
             self._seen = analytic_window(plan, plan.geometry, slab).cut(plan.geometry)
             dealt = 4 * prod(self._seen.shape)
             self._batch = round_views(cpu_batch_size(self.geometry, plan.device.threads), slab.rays)
         self._on_host, settings = plan.device.kind == "cpu", plan.settings
-        solves = settings.algorithm != "fbp"
-        self.count = solver_class(settings).volume_count(settings) + _BESIDE_THE_SOLVER if solves else 1
+        solves = plan.method.iterative
+        self.count = volume_count(plan) if solves else 1
         self.data = 8 * prod(self.geometry.shape) * solves
         self.volume = volume_bytes(self.domain, with_corners=plan.model == "joseph") * self._on_host
         self.buffer = self._buffer_bytes() * solves
@@ -165,10 +159,10 @@ class _Stages:
         self.analytic = images * self.volume + dealt + self._filtered_bytes()
         row_sums = 0.5 ** row_sum_bits(self.geometry.columns)
         # The row sums, and the shifted duals unless they take y's place.
-        self._more_ray_bytes = 4 * (row_sums + settings.record_cost) * settings.fast
-        multipliers = (self._more_ray_bytes - 2 * settings.shortens_weights * self._on_host) * prod(
-            self.geometry.shape
-        )
+        self._more_ray_bytes = 4 * (row_sums + settings.record_cost) * plan.method.keeps_duals
+        multipliers = (
+            self._more_ray_bytes - 2 * plan.method.short_weights * self._on_host * _FREES_PAGES
+        ) * prod(self.geometry.shape)
         self.solving = (self.count * self.volume + self.buffer + int(multipliers)) * solves
 
     def _buffer_bytes(self) -> int:

@@ -18,7 +18,7 @@ def _grid_words(grid: Grid) -> str:
 
 def plan_line(plan: Plan, returned: Grid) -> str:
     line = f"Returning {_grid_words(returned)}"
-    if plan.settings.algorithm == "fbp":
+    if not plan.method.iterative:
         return f"{line}."
     penalty = f"β = {plan.penalty.beta:.3g} and δ = {plan.penalty.delta:.3g} /mm"
     return f"{line}; solving {_grid_words(plan.domain.grid)}, with {penalty}."
@@ -42,7 +42,7 @@ def plan_facts(plan: Plan) -> dict[str, Any]:
         "binning": plan.binning,
         "coarse_surroundings": plan.coarse is not None,
         "views_used": plan.geometry.views,
-        "algorithm": plan.settings.algorithm,
+        "algorithm": plan.method.solver,
         "iterations": "until settled" if plan.settings.iterations is None else plan.settings.iterations,
         "subsets": plan.subsets,
         "potential": plan.penalty.potential,

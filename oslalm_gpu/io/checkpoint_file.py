@@ -1,8 +1,11 @@
 """The checkpoint file: a run's arrays on the whole domain, its numbers, and which job it belongs to.
 
 It is a ZIP archive of ``checkpoint.json`` and of blocks of slices or views, ``NAME/FIRST-END-ROW.npy``, which
-may overlap. Version 1 has no ROW. ZIP is written front to back and has a checksum on every part; HDF5 can
-crash when a disk fills under checksummed data.
+may overlap. ZIP is written front to back and has a checksum on every part; HDF5 can crash when a disk fills
+under checksummed data.
+
+Version 1 has no ROW. Up to version 2, SPDHG is called os-lalm with the schedule fast, and a finished slab has
+the fingerprint of the rays before their corrections.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,7 +23,7 @@ from .files.atomic import replacing
 from .files.parsing import parsing
 from .files.strict_json import from_json, to_json
 
-TAG, VERSION = "oslalm-checkpoint", 2
+TAG, VERSION = "oslalm-checkpoint", 3
 Piece = tuple[str, tuple[int, int], Float32]
 """An array's name, a place along its first two axes, and the block that begins there."""
 Shapes = Mapping[str, tuple[int, int, int]]
@@ -38,6 +41,16 @@ def write_checkpoint(
                 f"{name}/{first}-{first + len(values)}-{row}.npy", "w", force_zip64=True
             ) as member:
                 np.save(member, values)
+
+
+def is_checkpoint(path: Path) -> bool:
+    """Whether the file begins as ours do, however damaged its rest may be."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(30 + len(_HEADER))  # ZIP's first header, and the name that follows it.
+    except OSError:
+        return False
+    return start.startswith(b"PK") and start.endswith(_HEADER.encode())
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
-"""A scan in memory, and a scan that is read piece by piece."""
+"""A scan in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Scan:
     mu_water: float | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
     """What a reader passes on to the volume writers, as JSON values."""
+    _borrowed: ClassVar[bool] = False
+    """Whether the arrays are a part of another scan's."""
+    _warnings: ClassVar[tuple[str, ...] | None] = None
+    """What reading and correcting it warned of. A file does not keep that, as options may mend it."""
 
     def __init__(
         self,
@@ -58,7 +62,8 @@ class Scan:
                 weights = np.negative(values)
                 np.exp(weights, out=weights)
         values, weights = _usable(values, as_float32(weights, "weights", geometry.shape, _AXES))
-        vars(self).update(
+        _set(
+            self,
             line_integrals=values,
             geometry=geometry,
             weights=weights,
@@ -68,19 +73,22 @@ class Scan:
 
     def __getitem__(self, key: Any) -> "Scan":
         views, rows, columns = split_key(key)
-        part = copy(self)
-        vars(part).update(
-            geometry=self.geometry[key],
-            line_integrals=np.ascontiguousarray(self.line_integrals[views, rows, columns]),
-            weights=np.ascontiguousarray(self.weights[views, rows, columns]),
+        values, weights = (
+            np.ascontiguousarray(array[views, rows, columns]) for array in (self.line_integrals, self.weights)
         )
         # The metadata say which corrections the arrays have had, so they are shared if the arrays are.
-        borrowed = np.may_share_memory(part.line_integrals, self.line_integrals)
-        vars(part).update(_borrowed=borrowed, metadata=self.metadata if borrowed else dict(self.metadata))
-        return part
+        borrowed = np.may_share_memory(values, self.line_integrals)
+        return twin(
+            self,
+            geometry=self.geometry[key],
+            line_integrals=values,
+            weights=weights,
+            metadata=self.metadata if borrowed else dict(self.metadata),
+            _borrowed=borrowed,
+        )
 
     def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> "Scan":
-        """The part with these ``views`` and ``rows``, as a ``ScanSource`` gives it."""
+        """The part with these ``views`` and ``rows``."""
         return self[views, rows]
 
     def bin(self, rows: int = 1, columns: int = 1) -> "Scan":
@@ -99,51 +107,52 @@ class Scan:
             values[views] = total(self.line_integrals[views] * usable) / np.maximum(count, 1)
             variance = total(usable / np.maximum(self.weights[views], np.float32(1e-30)))
             weights[views] = count**2 / np.where(count > 0, variance, 1)
-        binned = Scan(values, geometry, weights, self.mu_water, self.metadata)
-        vars(binned)["_warnings"] = vars(self).get("_warnings")
-        return binned
+        return twin(Scan(values, geometry, weights, self.mu_water, self.metadata), _warnings=self._warnings)
 
     def __repr__(self) -> str:
         return f"Scan({self.geometry!r}, mu_water={self.mu_water})"
 
 
-class ScanSource(Protocol):
-    """A scan whose geometry is known before its projections are read."""
-
-    @property
-    def geometry(self) -> Geometry: ...
-
-    @property
-    def mu_water(self) -> float | None: ...
-
-    def read(self, views: slice | Indices = ..., rows: slice = ...) -> Scan:
-        """These views, in rising order, and these rows, with the geometry ``geometry[views, rows]``."""
+def _set(scan: Scan, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(scan, name, value)
 
 
-def with_geometry(scan: Scan, geometry: Geometry) -> Scan:
-    """A twin that shares the scan's arrays and their record."""
-    twin = copy(scan)
-    vars(twin).update(geometry=geometry)
-    return twin
+def twin(scan: Scan, **changes: Any) -> Scan:
+    """Like ``dataclasses.replace``, for values that need no check. All else is shared."""
+    other = copy(scan)
+    _set(other, **changes)
+    return other
 
 
 def in_frame(scan: Scan, frame: Frame) -> Scan:
     """The same rays. The arrays are shared, unless the images are transposed."""
-    moved = with_geometry(scan, frame.geometry(scan.geometry))
-    for name in ("line_integrals", "weights") if frame.transposed else ():
-        vars(moved)[name] = np.ascontiguousarray(getattr(scan, name).swapaxes(1, 2))
-    return moved
+    names = ("line_integrals", "weights") if frame.transposed else ()
+    swapped = {name: np.ascontiguousarray(getattr(scan, name).swapaxes(1, 2)) for name in names}
+    return twin(scan, geometry=frame.geometry(scan.geometry), **swapped)
 
 
-def make_changeable(scan: Scan) -> None:
-    """Give a scan arrays of its own, if its present ones are read-only or part of another scan's."""
-    writeable = scan.line_integrals.flags.writeable and scan.weights.flags.writeable
-    if vars(scan).pop("_borrowed", False) or not writeable:
-        vars(scan).update(
-            line_integrals=scan.line_integrals.copy(),
-            weights=scan.weights.copy(),
-            metadata=dict(scan.metadata),
-        )
+def changeable(scan: Scan) -> Scan:
+    """The scan itself, or a copy if its arrays are read-only or a part of another scan's."""
+    if not scan._borrowed and scan.line_integrals.flags.writeable and scan.weights.flags.writeable:
+        return scan
+    arrays = {"line_integrals": scan.line_integrals.copy(), "weights": scan.weights.copy()}
+    return twin(scan, **arrays, metadata=dict(scan.metadata), _borrowed=False)
+
+
+def overwrite(scan: Scan, other: Scan) -> None:
+    """Make a scan another one. Only for the functions of ``prepare``, which promise to work in place."""
+    _set(scan, **vars(other))
+
+
+def warnings_of(scan: Scan) -> tuple[str, ...] | None:
+    """What was warned of while a scan was read and corrected; None if it has not been."""
+    return scan._warnings
+
+
+def with_warnings(scan: Scan, texts: Iterable[str]) -> Scan:
+    """They stay with the scan and its parts."""
+    return twin(scan, _warnings=tuple(dict.fromkeys([*(scan._warnings or ()), *texts])))
 
 
 def _usable(values: Float32, weights: Float32) -> tuple[Float32, Float32]:
@@ -164,26 +173,3 @@ def _usable(values: Float32, weights: Float32) -> tuple[Float32, Float32]:
     if count:
         note(f"{count:,} samples are not finite or have a negative weight; they get weight 0.")
     return values, weights
-
-
-def check_plausible(scan: Scan) -> None:
-    """Refuse values that cannot be line integrals, naming what they probably are."""
-    stride = max(1, scan.geometry.views // 32)
-    values, weights = scan.line_integrals[::stride], scan.weights[::stride]
-    step = max(1, values[0].size // 50_000) | 1
-    values, weights = (array.reshape(len(array), -1)[:, ::step] for array in (values, weights))
-    # Where exp(−y) has vanished for most samples, the zero weights are themselves the symptom.
-    usable = weights > 0
-    low, middle, high = np.percentile(values[usable] if usable.mean() > 0.9 else values, [10, 50, 90])
-    if high > LARGEST_LINE_INTEGRAL:
-        raise InputError(
-            f"the line integrals reach {high:.3g}, where real ones stay under 20. They may be counts, or "
-            "projections of a volume in HU: read them as counts with a flat field, or project 1/mm."
-        )
-    if middle < -0.5 or low < -5:
-        raise InputError(
-            f"the line integrals are mostly negative (down to {low:.3g}). Check that the flat field is the "
-            "level of air, and that the values are log(flat / counts)."
-        )
-    if not scan.weights.any():
-        raise InputError("no sample is usable: every weight is 0. Check the counts, flat and dark fields.")

@@ -4,14 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from ..core.errors import InputError
 from ..core.options import Options, option
+from ..core.table import Row, added_options
+from . import priors
 from .penalty import Potential
 
-Algorithm = Literal["os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
+Algorithm = Literal["spdhg", "os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
 VOLUME_SETTINGS = ("start", "support", "reference", "reference_region")
+_RELATIVES = "os-lalm", "spdhg"
+"""One name once covered both, so each takes the other's settings, and ``solver`` decides between them."""
 ProjectorModel = Literal["auto", "footprint", "joseph"]
 
 
@@ -49,10 +53,10 @@ class ObjectiveSettings(Options):
     weighting: Literal["auto", "counts", "uniform"] | None = option(
         None,
         "How rays are weighed: auto adds the model's error to their variance, and counts takes the "
-        "weights as given. Default: auto, or counts in the paper's schedule.",
+        "weights as given. Default: auto, or counts with the paper's schedule and settings.",
         metavar="auto|counts|uniform",
     )
-    potential: Potential = option("fair", "The penalty's potential; tv uses the high-memory OS-LALM.")
+    potential: Potential = option("fair", "The penalty's potential; tv runs the high-memory os-lalm.")
     lower: float = option(0.0, "The least attenuation in 1/mm; -inf for no bound.", minimum=-math.inf)
     upper: float = option(math.inf, "The greatest attenuation in 1/mm.", maximum=math.inf)
     support: Any = option(None, "A volume on the grid; voxels where it is 0 stay 0.", metavar="FILE")
@@ -65,7 +69,11 @@ class ObjectiveSettings(Options):
 class SolverSettings(Options):
     """Solver"""
 
-    algorithm: Algorithm = option("os-lalm", "The solver, or fbp for the analytic image alone.")
+    algorithm: Algorithm = option(
+        "spdhg",
+        "The solver: spdhg is a stochastic primal-dual method, os-lalm the paper's, and fbp the analytic "
+        "image alone.",
+    )
     iterations: int | None = option(
         None, "Run exactly this many passes. Default: until the image has settled.", metavar="N", minimum=0
     )
@@ -73,15 +81,16 @@ class SolverSettings(Options):
     start: Any = option(
         None, "A volume on the grid to start from. Default: the analytic one.", metavar="FILE"
     )
-    schedule: Literal["fast", "paper"] = option(
-        "fast", "OS-LALM with a multiplier for each ray, or exactly as in the paper."
+    schedule: Literal["fast", "paper"] | None = option(
+        None,
+        "paper runs os-lalm exactly as in the paper, with its weighting. fast is an older name for spdhg.",
     )
-    rho: float | None = option(None, "A fixed ρ for the paper's schedule. Default: continuation.", above=0)
-    inner_steps: int = option(1, "FISTA steps in each image update of the paper's schedule.", minimum=1)
+    rho: float | None = option(None, "A fixed ρ for os-lalm. Default: continuation.", above=0)
+    inner_steps: int = option(1, "FISTA steps in each image update of os-lalm.", minimum=1)
     relaxation: float | None = option(
-        None, "Over-relaxation in the paper's schedule. Default: none.", minimum=1, maximum=1.9999
+        None, "Over-relaxation in os-lalm. Default: none.", minimum=1, maximum=1.9999
     )
-    barzilai_borwein: bool = option(False, "Scale the diagonal by Barzilai-Borwein, in the paper's schedule.")
+    barzilai_borwein: bool = option(False, "Scale the diagonal by Barzilai-Borwein, in os-lalm.")
     gamma: float = option(
         0.005, "OS-rNes05's growth of the curvature, in medians of the diagonal.", minimum=0
     )
@@ -128,7 +137,16 @@ class DeviceSettings(Options):
 
 
 @dataclass(frozen=True)
-class JobOptions(Options):
+class MemoryOptions(Options):
+    """Large jobs"""
+
+    memory: float | None = option(
+        None, "Plan as if only this much memory were free on each machine.", metavar="GB", above=0
+    )
+
+
+@dataclass(frozen=True)
+class JobOptions(MemoryOptions):
     """Large jobs"""
 
     dry_run: bool = option(False, "Show the grid, the settings, the peak memory and the time, and stop.")
@@ -149,9 +167,23 @@ class JobOptions(Options):
     mpi: bool = option(False, "Share the job among the ranks that mpiexec or srun has started.")
 
 
+if TYPE_CHECKING:
+
+    class PriorSettings(Options): ...
+
+else:
+    PriorSettings = added_options("Prior", priors.PRIORS)
+
+
 @dataclass(frozen=True)
 class Settings(
-    DeviceSettings, HistorySettings, RefinementSettings, SolverSettings, ObjectiveSettings, GridSettings
+    DeviceSettings,
+    HistorySettings,
+    RefinementSettings,
+    SolverSettings,
+    PriorSettings,
+    ObjectiveSettings,
+    GridSettings,
 ):
     # No flag can give a function, so it stands outside the groups.
     denoiser: Callable[[Any], Any] | None = option(
@@ -164,7 +196,7 @@ class Settings(
         super().__post_init__()
         if self.lower >= self.upper:
             raise InputError(f"lower is {self.lower:g} and upper is {self.upper:g}; put lower below upper.")
-        if self.potential == "tv" and self.algorithm not in ("os-lalm", "fbp"):
+        if self.potential == "tv" and self.algorithm not in (*_RELATIVES, "fbp"):
             raise InputError(f"{self.algorithm} needs a smooth potential; use os-lalm for tv.")
         if self.potential == "tv" and (self.barzilai_borwein or self.inner_steps > 1):
             raise InputError("tv has an image update of its own; leave out barzilai_borwein and inner_steps.")
@@ -175,14 +207,14 @@ class Settings(
                 )
         if self.algorithm == "fista" and (self.subsets or 1) > 1:
             raise InputError("fista uses one subset; leave subsets out, or use os-nes05.")
-        if self.denoiser is not None:
-            if not self.fast or self.potential != "fair" or self.record_cost:
+        if prior := self.prior.switch:
+            if self.solver != "spdhg" or self.potential != "fair" or self.record_cost:
                 raise InputError(
-                    "a denoiser replaces the penalty, in the default solver. Leave out algorithm, potential, "
+                    f"a {prior} replaces the penalty, in the default solver. Leave out algorithm, potential, "
                     "record_cost and the paper's settings."
                 )
             if self.strength == 0 or self.beta == 0:
-                raise InputError("with a strength or beta of 0, the denoiser has no effect; give more.")
+                raise InputError(f"with a strength or beta of 0, the {prior} has no effect; give more.")
 
     def analytic(self, **changes: Any) -> "Settings":
         """FBP on the same grid and device."""
@@ -190,24 +222,33 @@ class Settings(
         return Settings(algorithm="fbp", **{name: getattr(self, name) for name in kept} | changes)
 
     @property
-    def fast(self) -> bool:
-        """Whether OS-LALM runs on our schedule. Each of the paper's own settings selects the paper's."""
-        papers = self.rho or self.inner_steps > 1 or self.barzilai_borwein or self.potential == "tv"
-        return self.algorithm == "os-lalm" and self.schedule == "fast" and not papers
+    def prior(self) -> Row:
+        return next(row for row in priors.PRIORS if row.is_on(self))
 
     @property
-    def shortens_weights(self) -> bool:
-        """Whether they are our own, and only the default solver's steps read them."""
-        return self.fast and not self.record_cost and self.chosen_weighting != "counts"
+    def papers_own(self) -> list[str]:
+        """The settings that are given and ask for the paper's solver and weighting, whatever else is."""
+        asked = {
+            "schedule": self.schedule == "paper",
+            "rho": self.rho,
+            "inner_steps": self.inner_steps > 1,
+            "barzilai_borwein": self.barzilai_borwein,
+            "potential": self.potential == "tv",
+        }
+        return [name for name, is_given in asked.items() if is_given]
 
     @property
-    def chosen_weighting(self) -> str:
-        follows_paper = self.schedule == "paper" or (self.algorithm == "os-lalm" and not self.fast)
-        return self.weighting or ("counts" if follows_paper else "auto")
+    def solver(self) -> Algorithm:
+        """What runs. Stored settings of older releases call SPDHG os-lalm, with the schedule fast."""
+        if self.algorithm not in _RELATIVES:
+            return self.algorithm
+        if self.papers_own:
+            return "os-lalm"
+        return "spdhg" if self.schedule == "fast" or self.prior.switch else self.algorithm
 
 
 _ONLY_FOR = {
-    **dict.fromkeys(("rho", "inner_steps", "relaxation", "barzilai_borwein", "eta"), ("os-lalm",)),
+    **dict.fromkeys(("rho", "inner_steps", "relaxation", "barzilai_borwein", "eta"), _RELATIVES),
     "gamma": ("os-rnes05",),
     "smoothing": ("fbp",),
 }

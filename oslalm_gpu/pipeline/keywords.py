@@ -139,9 +139,9 @@ class ReconstructKeywords(ReadKeywords, total=False):
     delta: float | None
     """δ in 1/mm: steps above it are edges. Default: from the scan."""
     weighting: Literal["auto", "counts", "uniform"] | None
-    """How rays are weighed: auto adds the model's error to their variance, and counts takes the weights as given. Default: auto, or counts in the paper's schedule."""
+    """How rays are weighed: auto adds the model's error to their variance, and counts takes the weights as given. Default: auto, or counts with the paper's schedule and settings."""
     potential: Literal["fair", "huber", "hyperbola", "qggmrf", "quadratic", "tv"]
-    """The penalty's potential; tv uses the high-memory OS-LALM. Default: 'fair'."""
+    """The penalty's potential; tv runs the high-memory os-lalm. Default: 'fair'."""
     lower: float
     """The least attenuation in 1/mm; -inf for no bound. Default: 0.0."""
     upper: float
@@ -150,24 +150,24 @@ class ReconstructKeywords(ReadKeywords, total=False):
     """A volume on the grid; voxels where it is 0 stay 0. An array (z, y, x), a Result or a path."""
     mu_water: float | None
     """Water's attenuation in 1/mm, for HU. Default: the scan's."""
-    algorithm: Literal["os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
-    """The solver, or fbp for the analytic image alone. Default: 'os-lalm'."""
+    algorithm: Literal["spdhg", "os-lalm", "os-sqs", "os-nes05", "os-rnes05", "fista", "fbp"]
+    """The solver: spdhg is a stochastic primal-dual method, os-lalm the paper's, and fbp the analytic image alone. Default: 'spdhg'."""
     iterations: int | None
     """Run exactly this many passes. Default: until the image has settled."""
     subsets: int | None
     """Ordered subsets. Default: from the geometry."""
     start: Any
     """A volume on the grid to start from. Default: the analytic one. An array (z, y, x), a Result or a path."""
-    schedule: Literal["fast", "paper"]
-    """OS-LALM with a multiplier for each ray, or exactly as in the paper. Default: 'fast'."""
+    schedule: Literal["fast", "paper"] | None
+    """paper runs os-lalm exactly as in the paper, with its weighting. fast is an older name for spdhg."""
     rho: float | None
-    """A fixed ρ for the paper's schedule. Default: continuation."""
+    """A fixed ρ for os-lalm. Default: continuation."""
     inner_steps: int
-    """FISTA steps in each image update of the paper's schedule. Default: 1."""
+    """FISTA steps in each image update of os-lalm. Default: 1."""
     relaxation: float | None
-    """Over-relaxation in the paper's schedule. Default: none."""
+    """Over-relaxation in os-lalm. Default: none."""
     barzilai_borwein: bool
-    """Scale the diagonal by Barzilai-Borwein, in the paper's schedule. Default: False."""
+    """Scale the diagonal by Barzilai-Borwein, in os-lalm. Default: False."""
     gamma: float
     """OS-rNes05's growth of the curvature, in medians of the diagonal. Default: 0.005."""
     eta: float | None
@@ -192,6 +192,8 @@ class ReconstructKeywords(ReadKeywords, total=False):
     """On a GPU, for a curved detector: ours, which repeats exactly, or ASTRA's. Default: the faster."""
     denoiser: Callable[[NDArray[float32]], Any] | None
     """A plug-and-play prior in the penalty's place, called once a pass: from a float32 volume (z, y, x) in 1/mm, with its margin, to one of the same shape."""
+    memory: float | None
+    """Plan as if only this much memory were free on each machine."""
     checkpoint: str | PathLike[str] | None
     """Where the run's state is saved. Default: OUT.checkpoint."""
     checkpoint_seconds: float

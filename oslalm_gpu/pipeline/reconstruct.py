@@ -2,13 +2,13 @@
 
 import os
 import signal
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from ..checkpoints.slab_folder import SlabFolder
+from ..checkpoints.store import StoppedError, Store
 from ..core.errors import InputError
 from ..core.keywords import with_keywords
 from ..core.messages import listening
@@ -24,10 +24,9 @@ from ..model.scan import Scan
 from ..model.settings import JobOptions, Settings
 from ..prepare.options import Corrections
 from ..solve.passes import Callback
-from ..solve.slabs import SlabsStoppedError
-from .inputs import JobInput, ScanInMemory, ScanOnDisk
 from .job import Job
 from .keywords import ReconstructKeywords
+from .workspace import Workspace
 
 
 @overload
@@ -109,43 +108,36 @@ def _run(
         raise InputError(
             "a denoiser takes the whole volume, which no rank holds. Leave out mpi, or use slabs."
         )
-    given, communicator = _input_of(scan, options), open_communicator(saving.mpi)
-    settings = Settings.picked_from(options)
-    if saving.dry_run:
-        return Job(given, settings, communicator, slabs=saving.slabs).dry_run()
-    checkpoints = folder = None
-    if saving.checkpoint:
-        about = {}
-        if isinstance(given, ScanOnDisk):
-            check_place(saving.checkpoint, True, given.reader.inputs)
-            about = {"reading": given.changed_options()}
-        folder = SlabFolder(saving.checkpoint, saving, communicator, overwrite, about)
-        checkpoints = folder.in_one_piece
-        settings = checkpoints.as_resumed(settings)
-    job = Job(given, settings, communicator, slabs=saving.slabs, folder=folder)
+    _check_kind(scan, options)
+    workspace = Workspace(scan, options, open_communicator(saving.mpi), single_use=True)
+    if saving.dry_run or not saving.checkpoint:
+        job = Job(workspace)
+        return job.dry_run() if saving.dry_run else job.run(callback, on_device).result
+    about = {}
+    if reader := workspace.opened.reader:
+        check_place(saving.checkpoint, True, reader.inputs)
+        about = {"reading": workspace.reading_options()}
     try:
-        with checkpoints or nullcontext():
-            result = job.run(callback, on_device, checkpoints).result
+        with Store(saving.checkpoint, saving, workspace.communicator, overwrite, about) as store:
+            result = Job(workspace, store).run(callback, on_device).result
             if isinstance(result.volume, StoredVolume):
                 result = replace(result, volume=np.asarray(result.volume))
-            if checkpoints and folder:
-                checkpoints.conclude()
-                folder.remove()
-    except SlabsStoppedError as stopped:
+            if not store.signals.must_stop():  # Or the result may never reach the caller.
+                store.conclude()
+    except StoppedError as stopped:
         signal.raise_signal(stopped.signal)
         raise
-    if checkpoints and checkpoints.stopped_by:
-        signal.raise_signal(checkpoints.stopped_by)  # Now it does what it would have done.
+    if store.signals.stopped_by:
+        signal.raise_signal(store.signals.stopped_by)  # Now it does what it would have done.
     return result
 
 
-def _input_of(scan: Any, options: dict[str, Any]) -> JobInput:
+def _check_kind(scan: Any, options: dict[str, Any]) -> None:
     if isinstance(scan, str | os.PathLike):
-        return ScanOnDisk(scan, options)
+        return
     if not isinstance(scan, Scan):
         raise InputError(
             f"scan is a {type(scan).__name__}; give a path, or a Scan such as read_scan returns."
         )
     for name in options.keys() & ({*ReadOptions.kinds(), *Corrections.kinds()} - {"check_geometry"}):
         raise InputError(f"{name} applies to reading a file. Give it to read_scan, or give the scan's path.")
-    return ScanInMemory(scan, Corrections.picked_from(options).check_geometry)

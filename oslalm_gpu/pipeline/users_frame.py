@@ -1,5 +1,6 @@
 """Grids and volumes between the user's frame and the upright one that a job is solved in."""
 
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache
 from math import prod
@@ -9,13 +10,14 @@ import numpy as np
 
 from ..core.arrays import Float32
 from ..core.errors import InputError
+from ..core.options import Changes
 from ..core.threads import each_chunk
-from ..estimate.budget import Changes
 from ..io.volumes.stored import StoredVolume
 from ..model.geometry import Geometry, Grid, Orbit
 from ..model.geometry.frame import Frame
 from ..model.result import Result
 from ..model.settings import VOLUME_SETTINGS, GridSettings, Settings
+from ..plan.method import Method
 from ..plan.region import choose_grid
 from ..solve.user_volumes import read_user_volume
 
@@ -27,8 +29,8 @@ class UsersFrame:
     """A path about x or y keeps the user's voxels. An oblique one is interpolated onto them at the end."""
 
     def __init__(self, frame: Frame, upright: Geometry, settings: Settings) -> None:
-        self.frame, self._given, self.settings = frame, settings, settings
-        """``settings`` are those of the job in the upright frame."""
+        self.frame, self._upright, self._given, self.settings = frame, upright, settings, settings
+        """``settings`` are those of the job in the upright frame, but for the user's volumes."""
         if frame.is_users:
             return
         orbit = Orbit.of(upright)
@@ -39,8 +41,22 @@ class UsersFrame:
         else:
             self._outer, self._inner = _oblique_grids(frame, orbit, settings)
             self.settings = replace(settings, **vars(self._inner))
-        volumes: dict[str, Any] = {name: self._given_volume(name) for name in VOLUME_SETTINGS}
-        self.settings = replace(self.settings, **volumes)
+
+    def fixed(self) -> "UsersFrame":
+        """With the grid in the settings, so that another geometry cannot change it."""
+        other = copy(self)
+        other.settings = replace(self.settings, **vars(choose_grid(Orbit.of(self._upright), self.settings)))
+        return other
+
+    def with_volumes(self) -> Settings:
+        """The ``settings``, with the user's volumes on the upright grid."""
+        names = () if self.frame.is_users else VOLUME_SETTINGS
+        volumes: dict[str, Any] = {name: self._given_volume(name) for name in names}
+        return replace(self.settings, **volumes)
+
+    def turning_bytes(self, upright: Grid) -> int:
+        """The returned volume, and the spline's coefficients that an oblique one is interpolated from."""
+        return 0 if self.frame.is_users else 4 * (self._outer.size + upright.size * (not self.frame.order))
 
     def _given_volume(self, name: str) -> Float32 | None:
         if (volume := read_user_volume(name, getattr(self._given, name), self._outer)) is None:
@@ -108,7 +124,8 @@ class UsersFrame:
             turned = _moved(volume, self._inner, self._outer, self.frame.inverse)[slices]
             return np.ascontiguousarray(turned) if isinstance(turned, StoredVolume) else turned.copy()
         values = _moved(volume, self._inner, self._outer[slices], self.frame.inverse, 3)
-        return values.clip(self._given.lower, self._given.upper) if self._given.algorithm != "fbp" else values
+        given = self._given
+        return values.clip(given.lower, given.upper, out=values) if Method.of(given).iterative else values
 
     def result(self, result: Result, room: float = 0.0) -> Result:
         if self.frame.is_users:

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from ..analytic.helical import unfit_helix
-from ..backends.interface import Device, Domain
+from ..backends.interface import DetectorOperator, Device, Domain
 from ..backends.selection import choose_device, choose_model
 from ..core.arrays import Mask, Region
 from ..core.errors import InputError
-from ..core.messages import note, warn
+from ..core.messages import warn
 from ..model.geometry import Geometry, Grid, Orbit
 from ..model.geometry.upright import is_upright, upright
 from ..model.penalty import Penalty
-from ..model.scan import ScanSource
 from ..model.settings import VOLUME_SETTINGS, Settings
-from ..model.shared_scan import HeldScan
+from ..sources.source import Source
 from .coverage import warn_of_unmeasured
 from .layers import one_sided
 from .margin import Surroundings, add_margin, columns_within, match_sampling
+from .method import Method, note_unused_settings
 from .region import choose_grid, needed_rays, reach_of
 from .statistics import ScanStatistics, measure_statistics
 from .strength import choose_penalty
-from .subsets import fast_subsets, paper_subsets
+from .subsets import fast_subsets
 
 _COARSE_PASSES = 7
 
@@ -31,6 +31,7 @@ _COARSE_PASSES = 7
 @dataclass(frozen=True, eq=False)
 class Plan:
     settings: Settings
+    method: Method
     device: Device
     model: str
     grid: Grid
@@ -57,6 +58,13 @@ class Plan:
     outside: Mask | None = None
     whole: "Plan | None" = None
     """The plan that this one is a slab of."""
+    operators: tuple[DetectorOperator, ...] = ()
+    """What the detector does to the projections, in order."""
+
+    @property
+    def halo(self) -> int:
+        """The rows on each side that those reach."""
+        return sum(operator.halo for operator in self.operators)
 
     @property
     def hu(self) -> float:
@@ -83,7 +91,9 @@ class Plan:
             "beta": self.penalty.beta / settings.strength if settings.strength else settings.beta,
             "delta": self.penalty.delta,
             "subsets": self.subsets,
-            "weighting": settings.chosen_weighting,
+            "algorithm": self.method.solver,
+            "schedule": "paper" if settings.schedule == "paper" else None,
+            "weighting": self.method.weighting,
             "mu_water": self.mu_water,
             "device": str(self.device),
             "threads": self.device.threads,
@@ -117,8 +127,9 @@ def _grid_and_rays(orbit: Orbit, settings: Settings) -> tuple[Grid, tuple[slice,
     return grid, rays if settings.margin else (slice(None), slice(None))
 
 
-def make_plan(source: ScanSource, settings: Settings) -> Plan:
-    held = _orbit_within(source.geometry, source.share.uncropped if isinstance(source, HeldScan) else None)
+def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = None) -> Plan:
+    """``uncropped`` is the whole scan's geometry, if the source is a part of it."""
+    held, method = _orbit_within(source.geometry, uncropped), Method.of(settings)
     grid, rays = _grid_and_rays(held, settings)
     device = choose_device(settings.device, settings.threads, settings.projector, settings.back_projector)
     model = choose_model(device, source.geometry, settings.projector)
@@ -126,9 +137,13 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
     orbit = Orbit.of(geometry, held)
     statistics = measure_statistics(source, rays, orbit)
     _check_coverage(held.whole or held, grid, statistics)
-    if settings.algorithm == "fbp" and (fault := unfit_helix(orbit)):
-        warn(f"This helix {fault}, which fbp does not model: its image is wrong. Use the default algorithm.")
-    plain = settings.algorithm == "fbp" or not settings.margin
+    if not method.iterative and (fault := unfit_helix(orbit)):
+        warn(
+            f"This helix {fault}, which fbp does not model: its image is wrong. Use the default algorithm.",
+            "unfit-helix",
+            {"algorithm": "spdhg"},
+        )
+    plain = not method.iterative or not settings.margin
     factor = settings.oversample
     finer = factor if geometry.rows > 1 else 1, factor, factor
     fine = Grid(tuple(np.multiply(grid.shape, finer)), tuple(np.divide(grid.voxel_size, finer)), grid.center)
@@ -149,16 +164,16 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         )
     if settings.subsets and settings.subsets > geometry.views:
         raise InputError(f"subsets is {settings.subsets}, with only {geometry.views} views; give fewer.")
-    if settings.fast and settings.relaxation:
-        note("relaxation has no effect on the default schedule; for relaxed OS-LALM, add the schedule paper.")
+    note_unused_settings(settings, device.kind == "cuda")
     plan = Plan(
         settings=settings,
+        method=method,
         device=device,
         model=model,
         grid=grid,
         rays=rays,
         binning=binning,
-        blur=(0.0, 0.0) if settings.algorithm == "fbp" else blur,
+        blur=blur if method.iterative else (0.0, 0.0),
         geometry=geometry,
         orbit=orbit,
         statistics=statistics,
@@ -166,7 +181,7 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         region=region,
         oversampling=finer,
         penalty=choose_penalty(orbit, statistics, domain.grid, settings, binning),
-        subsets=settings.subsets or _subsets(orbit, settings),
+        subsets=settings.subsets or method.subset_rule(orbit),
         mu_water=settings.mu_water or source.mu_water,
     )
     return (
@@ -174,12 +189,6 @@ def make_plan(source: ScanSource, settings: Settings) -> Plan:
         if surroundings
         else plan
     )
-
-
-def _subsets(orbit: Orbit, settings: Settings) -> int:
-    if settings.algorithm == "fista":
-        return 1
-    return fast_subsets(orbit) if settings.fast else paper_subsets(orbit)
 
 
 def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
@@ -198,6 +207,8 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
     return replace(
         plan,
         settings=settings,
+        method=Method.of(settings),
+        operators=(),
         grid=grid,
         rays=rays,
         binning=binning,
@@ -217,5 +228,6 @@ def _check_coverage(orbit: Orbit, grid: Grid, statistics: ScanStatistics) -> Non
     if statistics.truncated and not (orbit.layer and one_sided(orbit.layer)):
         warn(
             f"The object is wider than the scanned field, whose radius is {orbit.field_radius:.4g} mm. "
-            "What lies outside it is estimated, and the values inside may have a small offset."
+            "What lies outside it is estimated, and the values inside may have a small offset.",
+            "wider-than-field",
         )

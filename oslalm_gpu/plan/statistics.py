@@ -7,11 +7,12 @@ import numpy as np
 
 from ..core.arrays import NORMAL_MEDIAN, Float32, Float64
 from ..model.geometry import Orbit
-from ..model.scan import Scan, ScanSource
+from ..model.scan import Scan
 from ..prepare.detector.air import Air, outer_columns
 from ..prepare.detector.inspection import air_of
 from ..prepare.detector.survey import ray_offsets
 from ..prepare.record import beside_metal
+from ..sources.source import Source
 from .layers import crossed_radius, one_sided
 from .texture import Texture, measure_texture
 
@@ -34,7 +35,7 @@ class ScanStatistics:
     texture: Texture
 
 
-def measure_statistics(source: ScanSource, rays: tuple[slice, slice], orbit: Orbit) -> ScanStatistics:
+def measure_statistics(source: Source, rays: tuple[slice, slice], orbit: Orbit) -> ScanStatistics:
     """From these views and rows."""
     geometry, views = source.geometry[rays], np.arange(source.geometry.views)[rays[0]]
     places = min(_PLACES * int(np.clip(orbit.rounds, 1, 4)), -(-geometry.views // 3))

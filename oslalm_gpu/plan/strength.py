@@ -8,6 +8,7 @@ from ..core.messages import note
 from ..model.geometry import Grid, Orbit
 from ..model.penalty import DIRECTIONS, Penalty
 from ..model.settings import Settings
+from .method import Method
 from .statistics import ScanStatistics
 from .subsets import views_per_voxel
 
@@ -51,7 +52,7 @@ def choose_penalty(
     binning: tuple[int, int] = (1, 1),
 ) -> Penalty:
     (height, width), (dz, dy, dx) = orbit.pixel_at_axis, grid.voxel_size
-    force, edge = _force_and_edge(orbit, statistics, settings.chosen_weighting)
+    force, edge = _force_and_edge(orbit, statistics, Method.of(settings).weighting)
     stiffness = _STIFFNESS * force / edge
     closeness = Penalty(settings.potential, 1, 1, grid.voxel_size).closeness
     in_plane = sum(

@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from ..core.errors import InputError
-from ..core.options import option
+from ..core.options import Options, option
+from ..core.table import added_options
 from ..sources.options import CountOptions
+from .chain import CHAIN
 
 VOLTAGES_KV = 10.0, 500.0
 """The range of SpekPy's tungsten anode."""
@@ -14,8 +16,14 @@ Filtration = tuple[tuple[str, float], ...]
 """Each layer's element and its thickness in mm."""
 
 
+if TYPE_CHECKING:
+    _Added = Options
+else:
+    _Added = added_options("Corrections", CHAIN)
+
+
 @dataclass(frozen=True)
-class Corrections(CountOptions):
+class Corrections(CountOptions, _Added):
     """Corrections
 
     The ones that ``correct`` makes. Each field is a keyword of ``read_scan``, and is described there.
@@ -74,7 +82,7 @@ class Corrections(CountOptions):
     @property
     def model_the_object(self) -> bool:
         """Whether any of them needs the whole scan, however small the grid."""
-        return bool(self.tube_kv or self.fix_scatter or self.fix_metal)
+        return any(row.whole_scan and row.is_on(self) for row in CHAIN)
 
     @property
     def layers(self) -> Filtration:

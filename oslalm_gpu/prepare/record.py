@@ -1,47 +1,34 @@
 """What a scan has been through."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.messages import Transcript, listening
 from ..model.geometry.grid import corners_of
 from ..model.result import Result
 from ..model.scan import Scan
+from ..sources.source import Source
 
 _KEY = "corrections"
 """The key in a scan's metadata that holds, for each step that has run, whether it changed anything."""
 
 
-def applied(scan: Scan | Result) -> dict[str, Any]:
+def applied(scan: Source | Result) -> dict[str, Any]:
     """The corrections that a scan has had, or that of a result."""
     steps = scan.metadata.get(_KEY)
     return dict(steps) if isinstance(steps, dict) else {}
 
 
-def warnings_of(scan: Scan) -> tuple[str, ...] | None:
-    """What was warned of while a scan was read and corrected; None if it has not been."""
-    return vars(scan).get("_warnings")
-
-
-@contextmanager
-def keeping_warnings(scan: Scan) -> Iterator[None]:
-    """They stay with the scan and its parts. A file does not keep them, as options may mend them."""
-    with listening(heard := Transcript()):
-        yield
-    keep_warnings(scan, heard.warnings)
-
-
-def keep_warnings(scan: Scan, texts: Iterable[str]) -> None:
-    vars(scan)["_warnings"] = tuple(dict.fromkeys([*(warnings_of(scan) or ()), *texts]))
-
-
-def record(scan: Scan, step: str, outcome: Any) -> None:
-    """In place, so that every scan that shares these arrays knows."""
-    vars(scan)["metadata"][_KEY] = applied(scan) | {step: outcome}
+def with_record(metadata: Mapping[str, Any], outcomes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A scan's metadata after these further corrections."""
+    before = metadata.get(_KEY)
+    return (
+        {**metadata, _KEY: {**(before if isinstance(before, dict) else {}), **outcomes}}
+        if outcomes
+        else metadata
+    )
 
 
 def beside_metal(scan: Scan) -> Scan:

@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backends.interface import Backend, Batch, RayMetric, Volume, Weighing
-from ..core.arrays import Indices, Mask, chunks
+from ..backends.interface import Images, Volume, Weighing
+from ..core.arrays import Mask
 from ..core.messages import progress
 from ..plan.plan import Plan
 from ..plan.subsets import directions_per_voxel, subset_views, views_per_voxel
+from .data_term import DataTerm, Subset
+from .prior import PairPenalty, Prior
 
-Subset = tuple[Batch, ...]
 _UNSEEN = 1e-4  # A voxel with less than this share of the usual rays takes the typical certainty.
 _SAMPLED_DIRECTIONS = 60  # κ² is a mean over a voxel's views, which so many of them give to about 1 %.
 
@@ -30,8 +31,8 @@ def largest_batch(plan: Plan) -> int:
     return max(-(-plan.geometry.views // plan.subsets), 64)
 
 
-class Objective:
-    """Holds the two volumes that stay fixed during a run:
+class Problem:
+    """The forward ``model``, the ``data`` term and the ``prior``, with two volumes that stay fixed:
 
     ``kappa``, κ = sqrt(A'w / A'1) over the usable rays, which is 0 outside the support, and
     ``diagonal``, which the solver makes: a separable majoriser D of A'WA, or SPDHG's preconditioner T.
@@ -39,7 +40,8 @@ class Objective:
 
     def __init__(
         self,
-        backend: Backend,
+        data: DataTerm,
+        images: Images,
         plan: Plan,
         support: Mask | None = None,
         fill: Callable[[dict[str, Volume]], None] | None = None,
@@ -48,9 +50,9 @@ class Objective:
         """``fill`` gives ``volumes`` the values that an earlier run made, which are then not made again.
         ``analytic`` is the analytic image, if the solver starts from another."""
         self._analytic = analytic
-        self.rays, self.images, self.plan = backend.rays, backend.images, plan
-        self.penalty, self.box = plan.penalty, (plan.settings.lower, plan.settings.upper)
-        self._subsets: dict[int, list[Subset]] = {}
+        self.model, self.data, self.images, self.plan = data.model, data, images, plan
+        self.prior: Prior = plan.method.prior.load()(images, plan)
+        self.box = plan.settings.lower, plan.settings.upper
         self._sample: Subset = ()
         self.kappa, self.diagonal = self.images.zeros(), self.images.zeros()
         self._support: Volume = None
@@ -65,27 +67,6 @@ class Objective:
     def volumes(self) -> dict[str, Volume]:
         return {"kappa": self.kappa, "diagonal": self.diagonal}
 
-    def subsets(self, count: int) -> list[Subset]:
-        """The subsets in the order of their visits. Ask for each count once before the first pass."""
-        if count not in self._subsets:
-            subsets = subset_views(self.plan.geometry.views, count, self.plan.orbit.focal_spots)
-            self._subsets[count] = [self._batches(views, len(views)) for views in subsets]
-        return self._subsets[count]
-
-    def _batches(self, views: Indices, most: int) -> Subset:
-        parts = chunks(len(views), 1, min(most, self.rays.batch_size))
-        return tuple(self.rays.batch(views[part]) for part in parts)
-
-    def back_project(
-        self, subset: Subset, x: Volume | None, kind: Weighing, scale: float, out: Volume, add: bool = False
-    ) -> None:
-        """Project x, if it is given, then weigh and back-project."""
-        for number, batch in enumerate(subset):
-            if x is not None:
-                self.rays.project(x, batch)
-            self.rays.weigh(batch, kind, scale)
-            self.rays.back_project(batch, out, add=add or number > 0)
-
     def _measure_certainty(self) -> None:
         progress("Weights", 0, 2)
         self._back_project_sample("usable", self.diagonal)
@@ -95,12 +76,12 @@ class Objective:
 
     def _back_project_sample(self, kind: Weighing, out: Volume) -> None:
         plan, count = self.plan, 1
-        if plan.settings.chosen_weighting != "counts":  # The counts' weights span too many decades for that.
+        if plan.method.weighting != "counts":  # The counts' weights span too many decades for that.
             count = max(int(directions_per_voxel(plan.orbit)) // _SAMPLED_DIRECTIONS, 1)
         if not self._sample:
             views = subset_views(plan.geometry.views, count, plan.orbit.focal_spots)[0]
-            self._sample = self._batches(views, largest_batch(plan))
-        self.back_project(self._sample, None, kind, count, out)
+            self._sample = self.data.batches(views, largest_batch(plan))
+        self.data.back_project(self._sample, None, kind, count, out)
 
     def _root_of_mean(self, kind: Weighing, power: float, support: Volume, out: Volume) -> None:
         """out = sqrt(A'w^power / A'1), while the diagonal holds A'1."""
@@ -129,12 +110,12 @@ class Objective:
 
     def majorise(self, count: int) -> None:
         """D = A'WA 1, summed over so many subsets."""
-        subsets, support = self.subsets(count), self.take_support()
+        subsets, support = self.data.subsets(count), self.take_support()
         if support is None:
             return
         for number, subset in enumerate(subsets):
             progress("Diagonal", number, count)
-            self.back_project(subset, support, "projection", 1.0, self.diagonal, add=number > 0)
+            self.data.back_project(subset, support, "projection", 1.0, self.diagonal, add=number > 0)
         progress("Diagonal", count, count)
 
     def typical(self, volume: Volume) -> float:
@@ -151,25 +132,6 @@ class Objective:
             low, high = (middle, high) if 2 * above(middle) > positive else (low, middle)
         return 2**high
 
-    def gradient(self, x: Volume, count: int, position: int, out: Volume) -> None:
-        """out = ζ = M ∇ℓ_m(x), for the subset at this position in the order.
-
-        Scaling by M, also where the subsets differ in size, keeps their sum at the true gradient.
-        """
-        self.back_project(self.subsets(count)[position], x, "residual", count, out)
-
-    def step_multipliers(
-        self, subset: Subset, x: Volume, metric: RayMetric, out: Volume, trial: bool = False
-    ) -> None:
-        """out = A_m'Δ, for the step Δ of the subset's multipliers at x."""
-        for number, batch in enumerate(subset):
-            self.rays.project(x, batch)
-            self.rays.step_multipliers(batch, metric, trial)
-            self.rays.back_project(batch, out, add=number > 0)
-
     def cost(self, x: Volume) -> float:
-        misfit = 0.0
-        for batch in self.subsets(1)[0]:
-            self.rays.project(x, batch)
-            misfit += self.rays.misfit(batch)
-        return misfit + self.images.penalty_value(x, self.kappa, self.penalty)
+        assert isinstance(self.prior, PairPenalty)  # Of the others only the proximal map is known.
+        return self.data.value(x) + self.prior.value(x, self.kappa)

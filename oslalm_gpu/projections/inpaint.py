@@ -16,6 +16,11 @@ def fill_gaps(line_integrals: Float32, weights: Float32) -> None:
 
     Both are (view, row, column). The weights stay 0.
     """
+    fill_gaps_among(line_integrals, weights, np.arange(len(weights)))
+
+
+def fill_gaps_among(line_integrals: Float32, weights: Float32, numbers: Indices) -> None:
+    """``fill_gaps`` for some of a scan's views, which have these rising numbers."""
     empty = np.zeros(len(weights), bool)
 
     def fill(views: slice) -> None:
@@ -34,7 +39,8 @@ def fill_gaps(line_integrals: Float32, weights: Float32) -> None:
     for view in np.flatnonzero(empty) if len(whole) else ():
         place = int(np.searchsorted(whole, view))
         before, after = whole[max(place - 1, 0)], whole[min(place, len(whole) - 1)]
-        share = np.float32((view - before) / max(after - before, 1) if before < after else 0)
+        span = numbers[after] - numbers[before]
+        share = np.float32((numbers[view] - numbers[before]) / span if span else 0)
         line_integrals[view] = (1 - share) * line_integrals[before] + share * line_integrals[after]
 
 

@@ -1,25 +1,27 @@
 """Refinement within a job: the search, its account in the user's frame, and the scan that follows from it."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..backends.selection import choose_device
-from ..core.arrays import Float64, Indices
+from ..core.arrays import Float64
 from ..core.errors import InputError
 from ..core.messages import note, warn
-from ..estimate.available import available_bytes
 from ..io.scans.view_tables import view_table
 from ..model.geometry import Geometry, Orbit
+from ..model.geometry.frame import Frame
 from ..model.refinement import Refinement
-from ..model.scan import Scan, with_geometry
 from ..model.settings import Settings
-from ..model.shared_scan import HeldScan
-from ..pipeline.inputs import JobInput
 from ..plan.subsets import directions_per_voxel
 from ..prepare.alignment.hypotheses import Mistake
+from ..prepare.correction import Context, Correction
+from ..prepare.options import Corrections
+from ..sources.corrected import Fitted
+from ..sources.files.stored_geometry import StoredGeometry
+from ..sources.shared import SharedSource
 from .movement import (
     ROTATION,
     SHIFT,
@@ -54,34 +56,50 @@ def check_refinable(geometry: Geometry) -> None:
         )
 
 
-class Refined:
+@dataclass(frozen=True)
+class GeometryRefinement(Correction):
+    """The chain's last correction. It changes only the geometry."""
+
+    settings: Settings
+    frame: Frame
+    stored: StoredGeometry | None
+    room: float
+    """The bytes that the job may still take."""
+    saved: Any = None
+    """The resumed run's ``Refined.record``."""
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> "Refined":
+        return Refined(source, self)
+
+
+class Refined(Fitted):
     """Every process makes one, with the same values."""
 
-    def __init__(self, held: HeldScan, given: JobInput, settings: Settings, saved: Any = None) -> None:
-        """``saved`` is the resumed run's ``record``."""
+    changes_rays = False
+
+    def __init__(self, source: SharedSource, given: GeometryRefinement) -> None:
+        settings, saved = given.settings, given.saved
         assert settings.refine
-        self._given, self._mode, self._stated = given, settings.refine, held.geometry
-        orbit = Orbit.of(held.geometry)
+        self._given, self._mode, self._stated = given, settings.refine, source.geometry
+        orbit = Orbit.of(source.geometry)
         self._pivot = pivot_of(orbit)
-        if saved and np.shape(saved["movement"]) == (held.geometry.views, 8):
+        if saved and np.shape(saved["movement"]) == (source.geometry.views, 8):
             # Another processor would find a slightly different one, and the saved state belongs to this.
             found = Found(**saved | {"movement": np.array(saved["movement"], float)})
         else:
             device = choose_device(
                 settings.device, settings.threads, settings.projector, settings.back_projector
             )
-            found = Search(
-                held, settings.refine, device, _SHARE_OF_MEMORY * available_bytes(threads=device.threads)[0]
-            ).run()
+            found = Search(source, settings.refine, device, _SHARE_OF_MEMORY * given.room).run()
         self.record = {"refinement": vars(found) | {"movement": found.movement.tolist()}}
         """What a checkpoint keeps of it."""
-        self._movement, self.geometry = found.movement, moved(held.geometry, found.movement, self._pivot)
-        distances = displacement(held.geometry, self.geometry, scale_of(orbit))
+        self._movement, self._geometry = found.movement, moved(source.geometry, found.movement, self._pivot)
+        distances = displacement(source.geometry, self._geometry, scale_of(orbit))
         self.mended = _MOTIONS * (self._mode != "shifts") + _LIKE_JITTER * (found.gain > _NEARLY_ALL)
         """What the consistency check need not blame the stated geometry for."""
         size, gain = rms(distances), f"{max(found.gain, 0):.0%}"
         if size < _NEGLIGIBLE or found.gain < _LEAST_GAIN:
-            self._movement, self.geometry = np.zeros_like(found.movement), held.geometry
+            self._movement, self._geometry = np.zeros_like(found.movement), source.geometry
             note(
                 f"Refinement keeps the stated geometry: it found only {size:.2f} pixels RMS of movement, "
                 f"which explains {gain} of a coarse volume's misfit."
@@ -94,8 +112,13 @@ class Refined:
         if found.last_step > max(_UNSETTLED * size, _NEGLIGIBLE):
             warn(
                 f"Refinement has not settled: its last step was {found.last_step:.2g} pixels. The geometry "
-                "may be too far off, or the object changed its shape. Compare with a run without refine."
+                "may be too far off, or the object changed its shape. Compare with a run without refine.",
+                "unsettled-refinement",
+                {"refine": None},
             )
+
+    def geometry(self, stated: Geometry) -> Geometry:
+        return self._geometry
 
     def _account(self) -> str:
         found, parts = self.result, []
@@ -115,36 +138,13 @@ class Refined:
             vectors = view_table(frame.inverse.geometry(whole))
         shifts = movement[:, SHIFT] / pixel_sizes(self._stated)
         return Refinement(
-            geometry=frame.inverse.geometry(self.geometry),
+            geometry=frame.inverse.geometry(self._geometry),
             shifts=shifts[:, ::-1] if frame.transposed else shifts,
             translations=movement[:, TRANSLATION] @ frame.axes,
             rotations_deg=np.degrees(movement[:, ROTATION]) @ frame.axes,
             pivot=frame.inverse.points(self._pivot),
             vectors=vectors,
         )
-
-    def in_memory(self, held: HeldScan) -> HeldScan:
-        """The same arrays, with the corrected geometry."""
-        share = replace(held.share, geometry=self.geometry)
-        corrected = HeldScan(with_geometry(held.scan, self.geometry[share.held]), share, held.expendable)
-        corrected.mu_water = held.mu_water
-        return corrected
-
-    def streamed(self, source: HeldScan | Scan) -> HeldScan:
-        return _Corrected(source, self.geometry)
-
-
-class _Corrected(HeldScan):
-    """Only ``read`` serves. The source keeps its own geometry, on which its corrections rest."""
-
-    def __init__(self, source: HeldScan | Scan, geometry: Geometry) -> None:
-        self._source, self.geometry = source, geometry
-        self.mu_water, self.metadata = source.mu_water, source.metadata
-        if isinstance(source, HeldScan):
-            self.share = replace(source.share, geometry=geometry)
-
-    def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:
-        return with_geometry(self._source.read(views, rows), self.geometry[views, rows])
 
 
 def _span(path: Float64) -> float:

@@ -1,20 +1,19 @@
 """The search for a scan's movement, from coarse to fine."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ..backends.interface import Device, Domain
-from ..core.arrays import Float32, Float64, Indices, chunks
+from ..core.arrays import Float32, Float64, chunks
 from ..core.messages import muted, progress
 from ..model.geometry import Orbit
 from ..model.scan import Scan
 from ..model.settings import Settings
-from ..model.shared_scan import HeldScan
 from ..plan.plan import make_plan
 from ..plan.weighting import with_model_error
 from ..projections.inpaint import fill_gaps
+from ..sources.shared import Block, SharedSource
 from .coarse import pyramid, sampling
 from .fit import ITERATIONS, Fit, matching_shifts
 from .level import Level, voxels_for
@@ -40,48 +39,38 @@ class Found:
 class Search:
     """All processes run it together, and get the same answer. The root does the joint fit."""
 
-    def __init__(self, held: HeldScan, mode: str, device: Device, room: float = np.inf) -> None:
+    def __init__(self, source: SharedSource, mode: str, device: Device, room: float = np.inf) -> None:
         """``room`` is the bytes of memory that it may take."""
-        self._held, self._mode, self._device = held, mode, device
-        self._orbit = Orbit.of(held.geometry)
+        self._source, self._mode, self._device = source, mode, device
+        self._orbit = Orbit.of(source.geometry)
         self._pivot, self._scale = pivot_of(self._orbit), scale_of(self._orbit)
         with muted():  # What the default reconstruction would solve for, and from which rays.
-            plan = make_plan(held, Settings(device="cpu", projector="joseph"))
+            plan = make_plan(source, Settings(device="cpu", projector="joseph"))
         self._box, self._rays, self._statistics = (plan.coarse or plan).domain, plan.rays, plan.statistics
-        self._lattice, self._views = held.share.communicator.gather(sampling(self._orbit, self._box, room))[0]
+        self._lattice, self._views = source.decided(lambda: sampling(self._orbit, self._box, room))
 
     def run(self) -> Found:
-        share, geometry = self._held.share, self._lattice.geometry(self._held.geometry)
-        values, weights = map(share.joined, self._coarse(share.local(self._views)))
-        fitted: Any = None
-        if share.communicator.is_root:
-            fitted = self._fit(Scan(values, geometry[self._views], weights))
-        found, voxels, volume = share.communicator.gather(fitted)[0]
+        geometry = self._lattice.geometry(self._source.geometry)
+        values, weights = self._source.table(self._coarse, self._views).swapaxes(0, 1)
+        found, voxels, volume = self._source.decided(
+            lambda: self._fit(Scan(values, geometry[self._views], weights))
+        )
         if self._mode != "motion" and len(self._views) < geometry.views:
             found = replace(found, movement=self._with_other_shifts(found.movement, voxels, volume))
         return found
 
-    def _coarse(self, local: Indices) -> tuple[Float32, Float32]:
-        """The coarse line integrals and weights of these views of this process's arrays."""
-        lattice, typical, (_, rows, columns) = (
-            self._lattice,
-            self._statistics.weight,
-            self._held.geometry.shape,
-        )
-        values, weights = np.empty((2, len(local), *lattice.window[2:4]), np.float32)
-        used = np.zeros(self._held.geometry.shape[:2], bool)
+    def _coarse(self, block: Block) -> Float32:
+        """The block's coarse line integrals and weights, as (view, 2, row, column)."""
+        lattice, typical = self._lattice, self._statistics.weight
+        used = np.zeros(self._source.geometry.shape[:2], bool)
         used[self._rays] = True
-        for part in chunks(len(local), rows * columns, 1 << 20):
-            y, w = self._held.picked(local[part], np.arange(rows))
-            fill_gaps(y, w)
-            w *= used[local[part] + self._held.share.held.start, :, None]
-            values[part], weights[part] = (
-                lattice.means(y),
-                lattice.means(with_model_error(w, typical) / typical),
-            )
-            # A filled gap is a guess, so a pixel with a few of them soon loses its say.
-            weights[part] *= lattice.means((w > 0).astype(np.float32)) ** 8
-        return values, weights
+        y, w = block.scan.line_integrals.copy(), block.scan.weights
+        fill_gaps(y, w)
+        w = w * used[block.views, :, None]
+        weights = lattice.means(with_model_error(w, typical) / typical)
+        # A filled gap is a guess, so a pixel with a few of them soon loses its say.
+        weights *= lattice.means((w > 0).astype(np.float32)) ** 8
+        return np.stack([lattice.means(y), weights], axis=1)
 
     def _fit(self, finest: Scan) -> tuple[Found, Domain, Float32]:
         box, attenuation = self._box, self._statistics.attenuation
@@ -114,20 +103,21 @@ class Search:
 
     def _with_other_shifts(self, movement: Float64, voxels: Domain, volume: Float32) -> Float64:
         """The views that the fit left out are matched to its volume, from their neighbours' shifts on."""
-        share, everyone = self._held.share, np.arange(len(movement))
+        source, everyone = self._source, np.arange(len(movement))
         known, others = movement[self._views, SHIFT], np.setdiff1d(everyone, self._views)
         precision, shifts = 1 / (np.mean(known**2) + 1e-12), np.zeros((len(movement), 2))
         movement = movement.copy()
         movement[:, SHIFT] = np.column_stack([np.interp(everyone, self._views, each) for each in known.T])
-        local = share.local(others)
+        local = source.owned(others)
         for part in chunks(len(local), 1, len(self._views)):
             progress("Matching views", part.start, len(local))
-            (values, weights), views = self._coarse(local[part]), local[part] + share.held.start
-            scan = Scan(values, self._lattice.geometry(self._held.geometry[views]), weights)
+            views = local[part]
+            values, weights = np.concatenate(list(map(self._coarse, source.blocks(views)))).swapaxes(0, 1)
+            scan = Scan(values, self._lattice.geometry(source.geometry[views]), weights)
             level, own = Level(scan, voxels, self._pivot, self._device), movement[views]
             for _ in range(_MATCHING_STEPS):
                 own[:, SHIFT] = matching_shifts(level, volume, own, precision)
             shifts[views] = own[:, SHIFT]
         progress("Matching views", 1, 1)
-        movement[others, SHIFT] = share.total(shifts)[others]
+        movement[others, SHIFT] = source.total(shifts)[others]
         return movement

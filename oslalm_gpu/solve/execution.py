@@ -1,4 +1,4 @@
-"""Carrying out a plan: rays → start image → objective → solver → result."""
+"""Carrying out a plan: rays → start image → problem → solver."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -7,47 +7,44 @@ from typing import Any
 
 import numpy as np
 
-from ..analytic.any_path import FilteredViews, ViewReader, add_any_path
+from ..analytic.any_path import FilteredViews, add_any_path
 from ..analytic.start import analytic_image
-from ..analytic.views import UprightViews
-from ..backends.interface import Backend, Domain, Volume
-from ..backends.selection import open_backend
-from ..core.arrays import Float32, Indices, Region, chunks
+from ..backends.interface import Volume
+from ..core.arrays import Float32, Region, chunks
 from ..core.messages import muted, progress
 from ..core.threads import Workers
-from ..distributed.partition import Window, overlap, place
+from ..distributed.layout import Layout
+from ..distributed.partition import overlap, place
+from ..distributed.rank_layout import RankLayout
 from ..estimate.available import release_memory
 from ..io.checkpoint_file import Piece, SavedState
-from ..model.geometry import Grid
-from ..model.shared_scan import HeldScan
 from ..plan.plan import Plan
-from ..problem.problem import Objective
-from ..solvers.base import Solver
-from ..solvers.choice import solver_class
+from ..problem.data_term import DataTerm
+from ..problem.problem import Problem
+from ..solvers.choice import solver_class, volume_count
 from ..solvers.loop import Run
+from ..sources.cache import Cache
 from .rays import planned_rays, with_own_values
 from .user_volumes import UserVolumes, averaged, returned_regions
 
-_SURROUNDINGS, _SHIFTED_DUALS = "surroundings", "targets"
+_SURROUNDINGS = "surroundings"
 _WORTH_A_RELEASE = 1 << 23  # Voxels. Handing back the analytic start's memory takes a tenth of a second.
 
 
 class Execution:
-    """A plan's rays and back end, from the start image to the last pass.
+    """A plan's rays and back end, from the start image to the last pass."""
 
-    This class does it in one process. ``distributed_execution`` overrides what differs on several.
-    """
-
-    def __init__(self, held: HeldScan, plan: Plan) -> None:
-        self.plan, self.communicator = plan, held.share.communicator
+    def __init__(self, rays: Cache, plan: Plan) -> None:
+        self.plan, self.communicator = plan, rays.share.communicator
         self.given = UserVolumes(plan)
         self._workers = Workers(plan.device.threads)
-        self._held, self._may_overwrite = planned_rays(held, plan, self._workers)
-        self.backend = self._open()
-        self._slices = self._own_slices(plan)
+        rays, self._may_overwrite = planned_rays(rays, plan, self._workers)
+        self._layout = (RankLayout if self.communicator.size > 1 else Layout)(plan, rays)
+        self.backend, self._slices = self._layout.backend, self._layout.slices
         self.run: Run | None = None
         self._image: Volume = None
         self._outside: Float32 | None = None
+        self._middle_row: Float32 | None = None
 
     def close(self) -> None:
         self.backend.close()
@@ -58,43 +55,39 @@ class Execution:
         plan, images = self.plan, self.backend.images
         older, saved = (saved, None) if saved and saved.image_only else (None, saved)
         x = images.zeros() if saved else self._layer_image() if plan.orbit.layer else self._analytic_image()
-        if plan.settings.algorithm == "fbp":
+        if not plan.method.iterative:
             self._image = x
-            self._held.take()
+            self._layout.rays.take()
             return
-        solver, analytic = solver_class(plan.settings), None
-        if solver.keeps_duals and not saved and (older or self.given.start is not None):
+        analytic = None
+        if plan.method.keeps_duals and not saved and (older or self.given.start is not None):
             images.combine(analytic := images.zeros(), (1.0, x))
         self.given.upload_start(images, x, self._slices)
         if older:
             self._upload_image(older, x)
         if plan.coarse:
             self._remove_surroundings(plan.coarse, saved)
-        self._load_rays(solver, saved)
+        data = self._data_term(saved)
         if plan.domain.grid.size > _WORTH_A_RELEASE:
             release_memory()
         fill = partial(self._fill, saved) if saved else None
-        objective = Objective(self.backend, plan, self.given.take_support(), fill, analytic)
+        problem = Problem(data, images, plan, self.given.take_support(), fill, analytic)
         del analytic
-        self.run = Run(solver(objective, x), None if self.given.reference is None else self._reference_rms_hu)
+        compare = None if self.given.reference is None else self._reference_rms_hu
+        self.run = Run(solver_class(plan)(problem, x), compare)
         if saved:
             saved.check_holds(self.state_shapes(), self.run.numbers())
             self._fill(saved, self.run.volumes())
             self.run.restore(saved.numbers)
 
-    def _load_rays(self, solver: type[Solver], saved: SavedState | None) -> None:
-        plan, (y, w), shifted_duals = self.plan, self._take_data(), None
-        row = plan.geometry.rows // 2
-        if row in (rows := self._window.rows):
-            self._middle_row = np.stack([array[:, row - rows.start] for array in (y, w)])
-        if solver.keeps_duals:
-            # Only the cost needs y once the multipliers have it.
-            shifted_duals = y if self._may_overwrite and not plan.settings.record_cost else y.copy()
-            if saved:
-                saved.read_into(shifted_duals, _SHIFTED_DUALS, self._window.views.start, rows.start)
-        volumes = solver.volume_count(plan.settings) + 3
-        spare_bytes = 4 * plan.domain.grid[: len(self._slices) + 2].size * volumes
-        self.backend.rays.load(y, w, spare_bytes, shifted_duals, plan.settings.shortens_weights)
+    def _data_term(self, saved: SavedState | None) -> DataTerm:
+        plan, window, (y, w, are_copies) = self.plan, self._layout.window, self._layout.take_data()
+        if (row := plan.geometry.rows // 2) in window.rows:
+            self._middle_row = np.stack([array[:, row - window.rows.start] for array in (y, w)])
+        data = DataTerm(self.backend.rays, plan, (window.views.start, window.rows.start))
+        spare_bytes = 4 * plan.domain.grid[: len(self._slices) + 2].size * volume_count(plan)
+        data.load(y, w, are_copies or self._may_overwrite, spare_bytes, saved)
+        return data
 
     def _upload_image(self, saved: SavedState, x: Volume) -> None:
         """Its margin may differ from ours, so the middles are matched."""
@@ -125,8 +118,7 @@ class Execution:
         """The arrays that a checkpoint holds."""
         assert self.run is not None
         shapes = dict.fromkeys(self.run.volumes(), self.plan.domain.grid.shape)
-        if self.run.solver.keeps_duals:
-            shapes[_SHIFTED_DUALS] = self.plan.geometry.shape
+        shapes |= self.run.solver.problem.data.state_shapes()
         return shapes | ({_SURROUNDINGS: self.plan.coarse.grid.shape} if self.plan.coarse else {})
 
     def state_pieces(self) -> Iterator[Piece]:
@@ -134,16 +126,10 @@ class Execution:
         assert self.run is not None
         for name, volume in self.run.volumes().items():
             for region in self._own_regions():
-                yield name, (region[0].start, 0), self._download(volume, region)
+                yield name, (region[0].start, 0), self._layout.download(volume, region)
         if self._outside is not None:
             yield _SURROUNDINGS, (self._outside_slices.start, 0), self._outside
-        if self.run.solver.keeps_duals:
-            shifted_duals, (views, rows) = (
-                self.backend.rays.shifted_duals(),
-                (self._window.views, self._window.rows),
-            )
-            for part in chunks(len(shifted_duals), shifted_duals[0].size):
-                yield _SHIFTED_DUALS, (views[part.start], rows.start), shifted_duals[part]
+        yield from self.run.solver.problem.data.state_pieces()
 
     def keep_image_only(self) -> None:
         """Free the solver's other volumes, before the result takes memory."""
@@ -154,7 +140,7 @@ class Execution:
         """This process's slices of the current image, on the returned grid."""
         image = self.run.solver.image if self.run else self._image
         for slices, region in returned_regions(self.plan, self._slices):
-            yield slices, averaged(self._download(image, region), self.plan)
+            yield slices, averaged(self._layout.download(image, region), self.plan)
 
     def volume(self, on_device: bool = False) -> Any:
         """The current image on the returned grid. Of several ranks, only the root gets it."""
@@ -177,11 +163,12 @@ class Execution:
     def _remove_surroundings(self, coarse: Plan, saved: SavedState | None) -> None:
         """Solve the whole object coarsely, and take what lies outside our domain off the data."""
         progress("Surroundings", 0, 2)
-        self._outside_slices = z = self._own_slices(coarse)
+        layout = self._layout
+        self._outside_slices = z = layout.slices_of(coarse)
         if saved:
             self._outside = saved.read(_SURROUNDINGS, slice(z.start, z.stop))
         else:
-            with muted(), closing(type(self)(self._held.lent(), coarse)) as stage:
+            with muted(), closing(Execution(layout.rays.lent(), coarse)) as stage:
                 stage.begin()
                 assert stage.run is not None
                 stage.run.complete()
@@ -191,8 +178,8 @@ class Execution:
             del stage
         progress("Surroundings", 1, 2)
         if not self._may_overwrite:
-            self._held.scan, self._may_overwrite = with_own_values(self._held.scan), True
-        self._subtract(self._outside, coarse, self._held.scan.line_integrals)
+            layout.rays, self._may_overwrite = with_own_values(layout.rays), True
+        layout.subtract(self._outside, coarse, layout.rays.scan.line_integrals)
         progress("Surroundings", 2, 2)
 
     def middle_row(self, most_views: int) -> Float32 | None:
@@ -200,23 +187,14 @@ class Execution:
         if not self.run:
             return None
         count, rows, _ = self.plan.geometry.shape
-        return self._row(np.arange(count)[:: -(-count // most_views)], rows // 2)
+        views = np.arange(count)[:: -(-count // most_views)]
+        return self._layout.row_of(self.run.solver.image, views, rows // 2, self._middle_row)
 
-    def _projected_row(self, backend: Backend, views: Indices, row: int) -> Float32:
-        assert self.run is not None
-        rays, lines = backend.rays, []
-        for part in chunks(len(views), 1, min(rays.batch_size, 32)):
-            batch = rays.batch(views[part])
-            rays.project(self.run.solver.image, batch)
-            lines.append(rays.fetch(batch)[:, row].copy())
-        return np.concatenate(lines)
-
-    def _filtered_back_projection(self, views: UprightViews, grid: Grid, backend: Backend) -> Volume:
+    def _analytic_image(self) -> Volume:
         plan = self.plan
         return analytic_image(
-            views,
-            grid,
-            backend,
+            *self._layout.upright_views(),
+            self._layout.local.bare,
             self._workers,
             helical=plan.orbit.helical,
             radius=plan.statistics.radius,
@@ -227,55 +205,14 @@ class Execution:
         )
 
     def _layer_image(self) -> Volume:
-        plan, first = self.plan, self._held.share.held.start
+        plan, layout, backend = self.plan, self._layout, self._layout.local.bare
         assert plan.orbit.layer
+        first = layout.rays.share.held.start
         filtered = FilteredViews(
-            self._held.scan, plan.geometry, first, plan.orbit.layer, plan.settings.smoothing
+            layout.rays.scan, plan.geometry, first, plan.orbit.layer, plan.settings.smoothing
         )
-        backend, read = self._with_own_rays(filtered.read)
-        out, geometry = backend.images.zeros(), self._window.cut(plan.geometry)
-        add_any_path(read, geometry, backend.rays, plan.domain.grid, out, self._workers)
+        read, out = layout.in_window(filtered.read), backend.images.zeros()
+        add_any_path(
+            read, layout.window.cut(plan.geometry), backend.rays, plan.domain.grid, out, self._workers
+        )
         return out
-
-    # What follows differs on several ranks.
-
-    def _own_slices(self, plan: Plan) -> range:
-        return range(plan.domain.grid.shape[0])
-
-    @property
-    def _window(self) -> Window:
-        """The rays that this process's back end holds."""
-        return Window(range(self.plan.geometry.views), range(self.plan.geometry.rows))
-
-    def _open(self) -> Backend:
-        return open_backend(self.plan.device, self.plan.geometry, self.plan.domain, self.plan.model)
-
-    def _download(self, x: Volume, region: Region) -> Float32:
-        return self.backend.images.download(x, region)
-
-    def _analytic_image(self) -> Volume:
-        views = UprightViews(self._held.scan)
-        return self._filtered_back_projection(views, self.plan.domain.grid, self.backend)
-
-    def _with_own_rays(self, read: ViewReader) -> tuple[Backend, ViewReader]:
-        """This process's back end, and its window of what ``read`` makes of the views that are held."""
-        return self.backend, read
-
-    def _subtract(self, outside: Float32, coarse: Plan, values: Float32) -> None:
-        plan, domain = self.plan, Domain(coarse.grid, self.plan.outside)
-        with closing(open_backend(plan.device, plan.geometry, domain, plan.model)) as backend:
-            x = backend.images.zeros()
-            backend.images.upload(outside, x)
-            step = min(backend.rays.batch_size, max((1 << 22) // values[0].size, 4 * plan.device.threads))
-            for views in chunks(plan.geometry.views, 1, step):
-                batch = backend.rays.batch(np.arange(views.start, views.stop))
-                backend.rays.project(x, batch)
-                values[views] -= backend.rays.fetch(batch)
-
-    def _take_data(self) -> tuple[Float32, Float32]:
-        scan = self._held.take()
-        return scan.line_integrals, scan.weights
-
-    def _row(self, views: Indices, row: int) -> Float32:
-        y, w = self._middle_row[:, views]
-        return np.stack([y, w, self._projected_row(self.backend, views, row)])

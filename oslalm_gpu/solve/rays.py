@@ -8,16 +8,17 @@ import numpy as np
 from ..core.arrays import chunks
 from ..core.errors import InputError
 from ..core.threads import Workers
-from ..model.scan import Scan
-from ..model.shared_scan import HeldScan, Share
+from ..model.scan import Scan, twin
 from ..plan.plan import Plan
 from ..plan.weighting import reweigh
 from ..projections.blur import blur_in_place
 from ..projections.inpaint import bridge_rows, dead_row_runs
 from ..projections.resample import resample_scan
+from ..sources.cache import Cache
+from ..sources.shared import Share
 
 
-def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldScan, bool]:
+def planned_rays(given: Cache, plan: Plan, workers: Workers) -> tuple[Cache, bool]:
     """The rays, and whether their line integrals may be overwritten."""
     share, scan = given.share, given.take()
     used = range(share.geometry.views)[plan.rays[0]]
@@ -33,25 +34,26 @@ def planned_rays(given: HeldScan, plan: Plan, workers: Workers) -> tuple[HeldSca
         scan, ours = _compacted(scan, views, plan, dead, in_place=ours and plan.binning == (1, 1)), True
     if scan.geometry != plan.geometry[held]:
         scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
-    if (weighting := plan.settings.chosen_weighting) != "counts" and plan.settings.algorithm != "fbp":
+    if (weighting := plan.method.weighting) != "counts" and plan.method.iterative:
         weights = scan.weights if ours else np.empty_like(scan.weights)
         old, typical = scan.weights, plan.statistics.weight * math.prod(plan.binning)
         workers.split(lambda a, b: reweigh(old[a:b], weighting, typical, weights[a:b]), len(old))
-        scan = Scan(scan.line_integrals, scan.geometry, weights, scan.mu_water, scan.metadata)
+        scan = twin(scan, weights=weights)
     if any(plan.blur):
         if not ours:
-            scan, ours = with_own_values(scan), True
+            scan, ours = twin(scan, line_integrals=scan.line_integrals.copy()), True
         blur_in_place(scan.line_integrals, scan.weights, plan.blur, workers)
-    return HeldScan(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
+    return Cache(scan, replace(share, geometry=plan.geometry, own=own, held=held), expendable=True), ours
 
 
-def with_own_values(scan: Scan) -> Scan:
-    return Scan(scan.line_integrals.copy(), scan.geometry, scan.weights, scan.mu_water, scan.metadata)
+def with_own_values(rays: Cache) -> Cache:
+    scan = rays.take()
+    return Cache(twin(scan, line_integrals=scan.line_integrals.copy()), rays.share, expendable=True)
 
 
 def _dead_rows(scan: Scan, share: Share, rows: slice) -> list[tuple[int, int]]:
     count, _, columns = share.geometry.shape
-    sample = share.local(np.arange(count)[:: max(count // 16, 1)])
+    sample = share.owned(np.arange(count)[:: max(count // 16, 1)]) - share.held.start
     return dead_row_runs(share.joined(scan.weights[sample, rows, :: max(columns // 64, 1)]))
 
 

@@ -34,7 +34,9 @@ def examine_residual(execution: Execution, for_report: bool) -> tuple[Float32 | 
         noise = f", {ratio:.0f} times their noise" if ratio else ""
         warn(
             f"The volume's projections miss the data by {share:.0%}{noise}, so the data are inconsistent. "
-            "Check the geometry, the flat field, and whether the object moved. A report shows the residual."
+            "Check the geometry, the flat field, and whether the object moved. A report shows the residual.",
+            "residual",
+            {"report": True},
         )
     return residual if for_report else None, ratio
 

@@ -28,6 +28,11 @@ class UserVolumes:
             for name in VOLUME_SETTINGS
         )
 
+    @property
+    def arrays(self) -> dict[str, Float32 | None]:
+        """Those that change the result."""
+        return {"start": self.start, "support": self.support}
+
     def upload_start(self, images: Images, x: Volume, slices: range) -> None:
         """Put the start, if there is one, over these slices of x."""
         start, self.start = self.start, None

@@ -1,6 +1,6 @@
 """The tiles of voxel columns that hold only air, and are frozen at 0 to save their share of the work.
 
-Noise keeps a few voxels above 0 in every tile, so air is what stays under a tolerance. The default solver
+Noise keeps a few voxels above 0 in every tile, so air is what stays under a tolerance. SPDHG
 keeps the gradient of frozen voxels up, and asks before each pass where a step would take them. The
 tolerance falls with the changes of the image, so a long run thaws all that the minimiser does not hold at 0.
 No tile freezes again: a faint object that has settled would pass for air, and come and go.
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends.interface import Volume
 from ..core.arrays import Float32, Mask
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 
 _EDGE = 8  # In columns, as the CPU's projectors take them.
 _AIR_HU = 15.0
@@ -19,8 +19,8 @@ _START_HU = 40.0  # The same for the blurred analytic image, which has streaks. 
 
 
 class FrozenAir:
-    def __init__(self, objective: Objective) -> None:
-        self._objective, self._shape = objective, objective.plan.domain.grid.shape[1:]
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._shape = problem, problem.plan.domain.grid.shape[1:]
         self._awake: Mask = np.ones([-(-count // _EDGE) for count in self._shape], bool)
 
     @property
@@ -39,9 +39,9 @@ class FrozenAir:
         """z is the data's gradient. The steps are those of a whole pass."""
         if self._awake.all():
             return
-        objective, images = self._objective, self._objective.images
-        preconditioner, kappa, box = objective.diagonal, objective.kappa, objective.box
-        images.lalm_update(spare, x, z, z, preconditioner, kappa, objective.penalty, box, rho=1.0)
+        problem, images = self._problem, self._problem.images
+        preconditioner, kappa, box = problem.diagonal, problem.kappa, problem.box
+        images.lalm_update(spare, x, z, z, preconditioner, kappa, problem.prior.penalty, box, rho=1.0)
         peaks = images.column_peaks(spare)
         # The penalty holds a lone voxel back, but not a faint object whose voxels rise together.
         images.descend(spare, x, z, preconditioner, kappa, box)
@@ -51,7 +51,7 @@ class FrozenAir:
     def _above(self, peaks: Float32, level_hu: float) -> Mask:
         for axis, count in enumerate(self._shape):
             peaks = np.maximum.reduceat(peaks, np.arange(0, count, _EDGE), axis)
-        plan, (lower, upper) = self._objective.plan, self._objective.box
+        plan, (lower, upper) = self._problem.plan, self._problem.box
         hu = min(plan.hu, plan.statistics.attenuation / 1000)  # A foam is no air.
         # A NaN stays awake, and shows that the run has diverged.
         return ~(peaks <= level_hu * hu) | (not lower <= 0 <= upper)
@@ -59,5 +59,5 @@ class FrozenAir:
     def _freeze(self, awake: Mask, *images: Volume) -> None:
         self._awake = awake
         columns = awake.repeat(_EDGE, 0).repeat(_EDGE, 1)[: self._shape[0], : self._shape[1]]
-        self._objective.images.freeze(columns, *images)
-        self._objective.rays.expect(columns)
+        self._problem.images.freeze(columns, *images)
+        self._problem.model.expect(columns)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..backends.interface import Volume
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 from .lalm import Lalm
 
 _LEAST_SCALE = 0.25  # Lower scales diverge with subsets.
@@ -18,8 +18,8 @@ class BarzilaiBorweinLalm(Lalm):
     kept_volumes = (*Lalm.kept_volumes, "mean_x", "mean_zeta", "older_x", "older_zeta")
     kept_numbers = (*Lalm.kept_numbers, "compared")
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        super().__init__(objective, start)
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        super().__init__(problem, start)
         self.mean_x, self.mean_zeta, self.older_x, self.older_zeta = (self.images.zeros() for _ in range(4))
         self.compared = False
 
@@ -39,7 +39,7 @@ class BarzilaiBorweinLalm(Lalm):
             images.combine(move, (1.0, self.mean_x), (-1.0, self.older_x))
             images.combine(turn, (1.0, self.mean_zeta), (-1.0, self.older_zeta))
             secant = images.dot(move, turn)
-            images.multiply(turn, move, self.objective.diagonal)
+            images.multiply(turn, move, self.problem.diagonal)
             if (bound := images.dot(move, turn)) > 0:
                 self.scale = min(max(secant / bound, _LEAST_SCALE), 1.0)
         self.older_x, self.mean_x = self.mean_x, self.older_x

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from ..backends.interface import Volume
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 
 
 def sum_of_later_changes(change: float, ratio: float) -> float:
@@ -21,16 +21,14 @@ class Solver(ABC):
 
     kept_volumes: tuple[str, ...] = ("x",)
     kept_numbers: tuple[str, ...] = ()
-    keeps_duals = False
-    """Whether the back end holds a multiplier for each ray, which is then part of the state."""
     least_passes = 5
     """``remaining_hu`` is only a guide before so many."""
     rho: float | None = None
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
+    def __init__(self, problem: Problem, start: Volume) -> None:
         """``start`` becomes the solver's own."""
-        self.objective, self.images, self.settings = objective, objective.images, objective.plan.settings
-        self.subsets = objective.plan.subsets
+        self.problem, self.images, self.settings = problem, problem.images, problem.plan.settings
+        self.subsets = problem.plan.subsets
         self.x, self.spare = start, self.images.zeros()
         self.restarts = 0
         self._clip(self.x, self.x, self.spare, self.spare)
@@ -41,7 +39,7 @@ class Solver(ABC):
         return 2
 
     def _clip(self, out: Volume, x: Volume, gradient: Volume, curvature: Volume) -> None:
-        self.images.descend(out, x, gradient, curvature, self.objective.kappa, self.objective.box)
+        self.images.descend(out, x, gradient, curvature, self.problem.kappa, self.problem.box)
 
     @abstractmethod
     def step(self, position: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.interface import Volume
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 from .base import Solver
 from .lalm import next_momentum
 
@@ -14,9 +14,9 @@ from .lalm import next_momentum
 class Sqs(Solver):
     """OS-SQS: x⁺ = clip(x − G / (D + D_R(x)))."""
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        objective.majorise(objective.plan.subsets)
-        super().__init__(objective, start)
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        problem.majorise(problem.plan.subsets)
+        super().__init__(problem, start)
         self._zeta = self.images.zeros()
 
     @classmethod
@@ -24,9 +24,9 @@ class Sqs(Solver):
         return 3
 
     def step(self, position: int) -> None:
-        objective = self.objective
-        objective.gradient(self.x, self.subsets, position, self._zeta)
-        terms = objective.diagonal, objective.kappa, objective.penalty, objective.box
+        problem = self.problem
+        problem.data.gradient(self.x, self.subsets, position, self._zeta)
+        terms = problem.diagonal, problem.kappa, problem.prior.penalty, problem.box
         self.images.lalm_update(self.spare, self.x, self._zeta, self._zeta, *terms, rho=1.0)
         self.x, self.spare = self.spare, self.x
 
@@ -34,15 +34,15 @@ class Sqs(Solver):
 class _Momentum(Solver):
     """Takes G at an extrapolated point z, with the fixed curvature H = D + max D_R."""
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        objective.majorise(objective.plan.subsets)
-        super().__init__(objective, start)
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        problem.majorise(problem.plan.subsets)
+        super().__init__(problem, start)
         images = self.images
         self.z, self.gradient, self.curvature, self._scratch = (images.zeros() for _ in range(4))
         images.combine(self.z, (1.0, self.x))
-        quadratic = replace(objective.penalty, potential="quadratic")
-        images.penalty_terms(self.x, objective.kappa, quadratic, self.spare, self.curvature)
-        images.combine(self.curvature, (1.0, self.curvature), (1.0, objective.diagonal))
+        quadratic = replace(problem.prior.penalty, potential="quadratic")
+        images.penalty_terms(self.x, problem.kappa, quadratic, self.spare, self.curvature)
+        images.combine(self.curvature, (1.0, self.curvature), (1.0, problem.diagonal))
         self.t = 1.0
 
     @classmethod
@@ -50,9 +50,9 @@ class _Momentum(Solver):
         return 6
 
     def _measure_gradient(self, position: int) -> None:
-        objective = self.objective
-        objective.gradient(self.z, self.subsets, position, self.gradient)
-        self.images.penalty_terms(self.z, objective.kappa, objective.penalty, self.spare, self._scratch)
+        problem = self.problem
+        problem.data.gradient(self.z, self.subsets, position, self.gradient)
+        self.images.penalty_terms(self.z, problem.kappa, problem.prior.penalty, self.spare, self._scratch)
         self.images.combine(self.gradient, (1.0, self.gradient), (1.0, self.spare))
 
 
@@ -90,14 +90,14 @@ class Nesterov(_Momentum):
     kept_volumes = ("x", "z", "origin", "summed")
     kept_numbers = ("t", "t_sum", "steps")
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        super().__init__(objective, start)
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        super().__init__(problem, start)
         images = self.images
         self.origin, self.summed, self._growth = (images.zeros() for _ in range(3))
         images.combine(self.origin, (1.0, self.x))
-        if self.settings.algorithm == "os-rnes05":
-            growth = self.settings.gamma * objective.typical(objective.diagonal)
-            images.upload(np.broadcast_to(np.float32(growth), objective.plan.domain.grid.shape), self._growth)
+        if problem.plan.method.solver == "os-rnes05":
+            growth = self.settings.gamma * problem.typical(problem.diagonal)
+            images.upload(np.broadcast_to(np.float32(growth), problem.plan.domain.grid.shape), self._growth)
         self.t_sum, self.steps = 1.0, 0
 
     @classmethod

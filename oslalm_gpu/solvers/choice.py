@@ -1,15 +1,18 @@
-"""Which solver the settings name."""
+"""The solver of a plan."""
 
-from ..model.settings import Settings
+from ..plan.plan import Plan
+from ..problem.prior import ProximalPrior
 from .barzilai_borwein import BarzilaiBorweinLalm
 from .base import Solver
 from .baselines import Fista, Nesterov, Sqs
 from .lalm import Lalm
-from .plug_and_play import PlugAndPlay
+from .proximal import ProximalSpdhg
 from .spdhg import Spdhg
 from .total_variation import HighMemoryLalm
 
-_BASELINES: dict[str, type[Solver]] = {
+_SOLVERS: dict[str, type[Solver]] = {
+    "spdhg": Spdhg,
+    "os-lalm": Lalm,
     "os-sqs": Sqs,
     "os-nes05": Nesterov,
     "os-rnes05": Nesterov,
@@ -17,13 +20,15 @@ _BASELINES: dict[str, type[Solver]] = {
 }
 
 
-def solver_class(settings: Settings) -> type[Solver]:
-    if settings.denoiser is not None:
-        return PlugAndPlay
-    if settings.algorithm in _BASELINES:
-        return _BASELINES[settings.algorithm]
-    if settings.potential == "tv":
+def solver_class(plan: Plan) -> type[Solver]:
+    if issubclass(plan.method.prior.load(), ProximalPrior):
+        return ProximalSpdhg
+    if plan.penalty.potential == "tv":
         return HighMemoryLalm
-    if settings.barzilai_borwein:
-        return BarzilaiBorweinLalm
-    return Spdhg if settings.fast else Lalm
+    return BarzilaiBorweinLalm if plan.settings.barzilai_borwein else _SOLVERS[plan.method.solver]
+
+
+def volume_count(plan: Plan) -> int:
+    """All that a run holds: the solver's and the prior's, κ, the diagonal, and the image of the pass
+    before."""
+    return solver_class(plan).volume_count(plan.settings) + plan.method.prior.load().volume_count + 3

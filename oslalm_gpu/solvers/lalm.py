@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..backends.interface import Volume
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 from .base import Solver
 
 LEAST_RHO = 1e-3
@@ -41,10 +41,10 @@ class Lalm(Solver):
     kept_numbers: tuple[str, ...] = ("age", "rho", "fresh", "relaxation", "scale")
     rho: float
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        super().__init__(objective, start)
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        super().__init__(problem, start)
         self.e, self.g = self.images.zeros(), self.images.zeros()
-        objective.majorise(self.subsets)
+        problem.majorise(self.subsets)
         self._inner = [self.images.zeros() for _ in range(3 * (self.settings.inner_steps > 1))]
         self.relaxation, self.scale = self.settings.relaxation or 1.0, 1.0
         self.age, self.rho, self.fresh = 0.0, 1.0, True
@@ -54,7 +54,7 @@ class Lalm(Solver):
         return 4 + 3 * (settings.inner_steps > 1)
 
     def step(self, position: int) -> None:
-        self.objective.gradient(self.x, self.subsets, position, self.spare)
+        self.problem.data.gradient(self.x, self.subsets, position, self.spare)
         self._take_gradient(self.spare, position)
         self.rho = self.settings.rho or continuation(self.age, self.relaxation)
         self._update_image(position)
@@ -66,21 +66,21 @@ class Lalm(Solver):
             self.images.combine(self.g, (1.0, zeta))
             self.fresh = False
             return
-        kappa = self.objective.kappa
+        kappa = self.problem.kappa
         xi = self.images.split_update(zeta, self.e, self.g, kappa, rho=self.rho, relaxation=self.relaxation)
         self.age += 1
         if xi > 0 and not self.settings.rho:
             self.age, self.restarts = 0.0, self.restarts + 1
 
     def _denoise(self, out: Volume, x: Volume, e: Volume, relaxed: bool = False) -> None:
-        objective = self.objective
-        terms = objective.diagonal, objective.kappa, objective.penalty, objective.box
+        problem = self.problem
+        terms = problem.diagonal, problem.kappa, problem.prior.penalty, problem.box
         self.images.lalm_update(out, x, e, self.g, *terms, rho=self.rho, scale=self.scale, relaxed=relaxed)
 
     def _add_move(self, out: Volume, moved: Volume, scratch: Volume) -> None:
         """out = e + D (moved − x)."""
         self.images.combine(scratch, (1.0, moved), (-1.0, self.x))
-        self.images.multiply(scratch, scratch, self.objective.diagonal)
+        self.images.multiply(scratch, scratch, self.problem.diagonal)
         self.images.combine(out, (1.0, self.e), (self.scale, scratch))
 
     def _update_image(self, position: int) -> None:

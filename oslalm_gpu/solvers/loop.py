@@ -27,14 +27,14 @@ class Run:
 
     def __init__(self, solver: Solver, compare: Callable[[], float] | None = None) -> None:
         """``compare`` gives the image's RMS difference from a reference, in HU."""
-        self.solver, self.plan, self._compare = solver, solver.objective.plan, compare
+        self.solver, self.plan, self._compare = solver, solver.problem.plan, compare
         self.history: list[PassRecord] = []
         self._position, self._seconds = 0, 0.0
         self._most_passes = max(_MOST_PASSES, _MOST_STEPS // max(self.plan.subsets, 5))
         self._before = solver.images.zeros()
 
     def volumes(self) -> dict[str, Volume]:
-        return self.solver.objective.volumes() | self.solver.volumes() | {"before": self._before}
+        return self.solver.problem.volumes() | self.solver.volumes() | {"before": self._before}
 
     def numbers(self) -> dict[str, Any]:
         """JSON values."""
@@ -73,7 +73,7 @@ class Run:
                 return None
             progress("Passes", len(self.history) + position / subsets, expected)
             solver.step(position)
-        change = distance_hu(solver.images, self.plan, solver.iterate, self._before, solver.objective.kappa)
+        change = distance_hu(solver.images, self.plan, solver.iterate, self._before, solver.problem.kappa)
         self._check_stable(change)
         solver.end_pass(change)
         solver.look_ahead(self._before)
@@ -85,7 +85,7 @@ class Run:
             rho=solver.rho,
             restarts=solver.restarts,
             change_hu=change,
-            cost=solver.objective.cost(solver.image) if self.plan.settings.record_cost else None,
+            cost=solver.problem.cost(solver.image) if self.plan.settings.record_cost else None,
             reference_rms_hu=self._compare() if self._compare else None,
             remaining_hu=solver.remaining_hu([*(record.change_hu for record in self.history), change]),
         )
@@ -118,7 +118,7 @@ class Run:
             return math.inf
         changes = [record.change_hu for record in self.history]
         remaining = self.solver.remaining_hu(changes)
-        if self.plan.settings.fast and lacks_directions(self.plan.orbit):
+        if self.plan.method.keeps_duals and lacks_directions(self.plan.orbit):
             return min(remaining, _SETTLED_HU * max(changes[-2:]) / _CREEP_HU)
         return remaining
 
@@ -133,11 +133,12 @@ class Run:
         settings = self.plan.settings
         remedies = [f"lower subsets from {self.solver.subsets}"] * (self.solver.subsets > 1)
         remedies += ["lower relaxation"] * bool(settings.relaxation) + ["raise rho"] * bool(settings.rho)
-        if settings.denoiser is not None:
-            remedies = ["weaken the denoiser f, as in (x + f(x)) / 2, or use another"]
-        remedy = ", or ".join(remedies) or "leave the solver at its defaults"
+        remedy = (
+            self.solver.problem.prior.remedy or ", or ".join(remedies) or "leave the solver at its defaults"
+        )
         raise InputError(
-            f"{settings.algorithm} diverges with these settings: pass {len(changes) + 1} changed the image "
+            f"{self.plan.method.solver} diverges with these settings: pass {len(changes) + 1} changed the "
+            "image "
             f"by {change:.3g} HU. To make it stable, {remedy}."
         )
 
@@ -150,5 +151,6 @@ class Run:
             warn(
                 f"The image has not settled after {len(self.history)} passes, and still changes by "
                 f"{max(record.change_hu for record in self.history[-2:]):.2g} HU a pass. "
-                "Raise the strength, or ask for more iterations."
+                "Raise the strength, or ask for more iterations.",
+                "unsettled",
             )

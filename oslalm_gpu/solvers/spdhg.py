@@ -1,66 +1,91 @@
-"""The default: the linearized AL method with a multiplier for each ray."""
+"""The default solver: stochastic primal-dual hybrid gradient (SPDHG)."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..backends.interface import RayMetric, Volume
+from ..core.arrays import Float32
 from ..plan.subsets import jittered_order
-from ..problem.problem import Objective
+from ..problem.problem import Problem
 from .air import FrozenAir
 from .base import Solver, sum_of_later_changes
 from .step_sizes import EXTRAPOLATION, make_preconditioner, measure_row_sums, ray_metric, stable_metric
 
 _FASTEST_DECAY = 0.72  # A pass leaves this share of the slowest error, even where changes fall faster.
-_TRANSIENT_PASSES = 3  # Until then the image overshoots, as the multipliers grow from 0.
+_TRANSIENT_PASSES = 3  # Until then the image overshoots, as the dual variables grow from 0.
 _FACTOR_A_PASS, _MOST_FACTOR = 0.3, 10.0
 """After k passes, the errors that remain are those that fade over about 0.3 k passes or more. The factor
 also enlarges what the random order leaves in the mean, so it grows only until k is the number of subsets."""
 _LEFT_AFTER_EXTRAPOLATION = 0.65  # Of the mean's distance, at least: the errors do not all fade at one rate.
 
 
-class Spdhg(Solver):
-    """OS-LALM equals the method of Chambolle and Pock, with the rays' multipliers u kept only as their back
-    projection. This keeps u itself, as in the stochastic form of Chambolle, Ehrhardt, Richtárik and
-    Schönlieb, so a subset changes only its own share of z = A'u and no error cycles. For subset m of M:
+class DualSteps(Solver):
+    """The half of SPDHG that every prior shares: the step sizes, and the steps of the dual variables."""
+
+    passes = 0
+
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        super().__init__(problem, start)
+        self.z, self.mean = self.images.zeros(), self.images.zeros()
+
+    def _choose_step_sizes(self, scratch: Callable[[], Volume]) -> Float32 | None:
+        """Returns what ``make_preconditioner`` does. ``scratch`` is asked for a volume only if one is
+        needed."""
+        problem, spares = self.problem, (self.z, self.mean, self.spare)
+        peaks = make_preconditioner(problem, self.x, spares)
+        measure_row_sums(problem, self.spare)
+        self.metric = (
+            ray_metric(problem.plan) if peaks is None else stable_metric(problem, (*spares, scratch()))
+        )
+        return peaks
+
+    def _start_at_x(self) -> None:
+        self.images.combine(self.z, (0.0, self.x))
+        self.images.combine(self.mean, (1.0, self.x))
+
+    def _step_duals(self, position: int) -> None:
+        """Leaves d in ``spare``."""
+        data = self.problem.data
+        subset = data.subsets(self.subsets)[jittered_order(self.subsets, self.passes)[position]]
+        data.step_duals(subset, self.x, RayMetric(*self.metric), self.spare)
+
+    @property
+    def iterate(self) -> Volume:
+        return self.mean
+
+
+class Spdhg(DualSteps):
+    """OS-LALM equals the primal-dual method of Chambolle and Pock, with the rays' dual variables u kept only
+    as their back projection. This keeps u itself, as in the stochastic form of Chambolle, Ehrhardt, Richtárik
+    and Schönlieb, so a subset changes only its own share of z = A'u and no error cycles. For subset m of M:
 
         Δ   = (W⁻¹ + Σ⁻¹)⁻¹ (A_m x − y − u / w);    u += Δ
         d   = A_m'Δ;                                z += d
         x⁺  = clip(x − (z + θ M d + ∇R(x)) / (M T + D_R(x) / 2))
 
     It starts from u = z = 0, and rests only where u = w (A x − y): at the minimiser. The back end keeps u as
-    the ``shifted_duals`` y + u / w. ``step_sizes`` makes T and Σ.
+    the shifted dual variables y + u / w. ``step_sizes`` makes T and Σ.
 
     The subsets' errors cancel in the mean x̄ of a pass's iterates, which moves smoothly to the limit. So the
-    image after pass k is that mean carried on, clip(x̄_k + γ_k (x̄_k − x̄_{k−1})), which saves two passes.
+    image after pass k is that mean extrapolated, clip(x̄_k + γ_k (x̄_k − x̄_{k−1})), which saves two passes.
     """
 
     kept_volumes = ("x", "z", "mean")
     kept_numbers = ("metric", "change_hu", "passes")
-    keeps_duals = True
     least_passes = 3
     change_hu: float | None = None
-    passes = 0
     _is_ahead = False
 
-    def __init__(self, objective: Objective, start: Volume) -> None:
-        super().__init__(objective, start)
-        self.z, self.mean, self.air = self.images.zeros(), self.images.zeros(), FrozenAir(objective)
-        spares = self.z, self.mean, self.spare
-        peaks = make_preconditioner(objective, self.x, spares)
-        measure_row_sums(objective, self.spare)
-        self.metric = ray_metric(objective.plan)
-        if peaks is not None:
-            self.metric = stable_metric(objective, (*spares, self.images.zeros()))
+    def __init__(self, problem: Problem, start: Volume) -> None:
+        super().__init__(problem, start)
+        self.air = FrozenAir(problem)
+        if (peaks := self._choose_step_sizes(self.images.zeros)) is not None:
             self.air.guess(peaks, self.x)
-        self.images.combine(self.z, (0.0, self.x))
-        self.images.combine(self.mean, (1.0, self.x))
+        self._start_at_x()
 
     @classmethod
     def volume_count(cls, settings: Any) -> int:
         return 4
-
-    @property
-    def iterate(self) -> Volume:
-        return self.mean
 
     @property
     def _extrapolation_factor(self) -> float:
@@ -68,7 +93,7 @@ class Spdhg(Solver):
         return min(_FACTOR_A_PASS * min(self.passes - _TRANSIENT_PASSES, self.subsets), _MOST_FACTOR)
 
     def look_ahead(self, before: Volume) -> None:
-        factor, kappa = self._extrapolation_factor, self.objective.kappa
+        factor, kappa = self._extrapolation_factor, self.problem.kappa
         self._is_ahead = factor > 0
         if self._is_ahead:
             # The clipped step divides by κ again.
@@ -81,13 +106,12 @@ class Spdhg(Solver):
         return self.spare if self._is_ahead else self.mean
 
     def step(self, position: int) -> None:
-        objective, metric = self.objective, RayMetric(*self.metric)
+        problem = self.problem
         self._is_ahead = False
         if not position and self.change_hu is not None:
             self.air.review(self.change_hu, self.x, self.z, self.spare)
-        subset = objective.subsets(self.subsets)[jittered_order(self.subsets, self.passes)[position]]
-        objective.step_multipliers(subset, self.x, metric, self.spare)
-        terms = objective.diagonal, objective.kappa, objective.penalty, objective.box
+        self._step_duals(position)
+        terms = problem.diagonal, problem.kappa, problem.prior.penalty, problem.box
         self.images.primal_update(
             self.spare,
             self.x,

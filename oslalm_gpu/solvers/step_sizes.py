@@ -1,4 +1,4 @@
-"""The default solver's steps: each voxel's primal preconditioner T, and each ray's step Σ.
+"""SPDHG's steps: each voxel's primal preconditioner T, and each ray's step Σ.
 
 The method of Chambolle and Pock converges for any T if (1 + 2 θ) A T⁻¹ A' < 4 Σ⁻¹ + 2 W⁻¹, with θ > ½.
 Without the term in W, that is the condition of Banert, Upadhyaya and Giselsson. Each subset has to meet it.
@@ -22,14 +22,14 @@ from ..core.messages import progress
 from ..plan.coverage import lacks_directions
 from ..plan.plan import Plan
 from ..plan.subsets import most_crowded, views_per_voxel
-from ..problem.problem import Objective, one_view
+from ..problem.problem import Problem, one_view
 
 EXTRAPOLATION = 0.6
 """θ. The nearer to its limit of ½, the longer the steps may be."""
 _RHO = 0.3
 """Where the penalty's curvature equals the data's. Half or twice that costs two or three passes."""
 _LEAST_STIFFNESS = 0.1  # Without any penalty, the data's own weakest curvature is about so much.
-_MOST_STIFFNESS = 30.0  # ρ is then about 1, and a ray's multiplier settles in one pass.
+_MOST_STIFFNESS = 30.0  # ρ is then about 1, and a ray's dual variable settles in one pass.
 _ROUGH_FROM = 0.5  # This contrast halves ρ: across steps far above δ, the penalty has little curvature.
 _SOLID_FROM = 0.6  # Of the typical attenuation. Below it, a voxel's errors are as small as it is light.
 _AIR = 0.1  # Air stays at the lower bound anyway, so it gets short steps, which allows the rays longer ones.
@@ -42,59 +42,59 @@ _SAFETY = 0.8  # Of the limit: for that shortfall, and for subsets unlike the on
 
 
 def _rho(plan: Plan, data_curvature: float) -> float:
-    """A pass removes about ρ of the multipliers' slowest error, and the penalty's curvature over T of the
+    """A pass removes about ρ of the dual variables' slowest error, and the penalty's curvature over T of the
     image's. The two balance at a root of that curvature; on real scans the cube root fits best."""
     stiffness = min(plan.penalty.beta / data_curvature + _LEAST_STIFFNESS, _MOST_STIFFNESS)
     rho = _RHO * stiffness ** (1 / 3) / (1 + min(plan.statistics.texture.contrast / _ROUGH_FROM, 1))
     if lacks_directions(plan.orbit):  # Along those, the data have no curvature at all.
         rho /= 2
-    # The multipliers of the brightest rays have farthest to go.
-    return 2 * rho if plan.settings.chosen_weighting == "counts" else rho
+    # The dual variables of the brightest rays have farthest to go.
+    return 2 * rho if plan.method.weighting == "counts" else rho
 
 
-def make_preconditioner(objective: Objective, start: Volume, spares: tuple[Volume, ...]) -> Float32 | None:
-    """Fill the objective's diagonal with T. Returns the columns' peaks in the blurred analytic image, or
+def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, ...]) -> Float32 | None:
+    """Fill the problem's diagonal with T. Returns the columns' peaks in the blurred analytic image, or
     None if an earlier run has made T."""
-    if (support := objective.take_support()) is None:
+    if (support := problem.take_support()) is None:
         return None
-    images, plan, preconditioner = objective.images, objective.plan, objective.diagonal
+    images, plan, preconditioner = problem.images, problem.plan, problem.diagonal
     zero, matter, scratch = spares
     usual = views_per_voxel(plan.orbit) * one_view(plan)
     # ℓ, the length of the finest detail.
     detail = max(
         math.prod(plan.domain.grid.voxel_size[1:]) ** 0.5, plan.orbit.pixel_at_axis[1] * plan.binning[1]
     )
-    objective.measure_usual_weights(support, scratch)
+    problem.measure_usual_weights(support, scratch)
     images.certainty(preconditioner, preconditioner, zero, support, (_LEAST_COVERAGE * usual, 1 / usual))
     images.multiply(preconditioner, preconditioner, scratch)
     # Two steps of a quadratic penalty alone blur the image, so that the voxels beside matter move freely too.
     even = replace(plan.penalty, potential="fair", beta=1.0, delta=1e6 * plan.statistics.attenuation)
-    terms = zero, zero, zero, objective.kappa, even, (0.0, math.inf)
-    images.lalm_update(scratch, objective.take_analytic(start), *terms, rho=1.0)
+    terms = zero, zero, zero, problem.kappa, even, (0.0, math.inf)
+    images.lalm_update(scratch, problem.take_analytic(start), *terms, rho=1.0)
     images.lalm_update(matter, scratch, *terms, rho=1.0)
     peaks = images.column_peaks(matter)
     solid = _SOLID_FROM * plan.statistics.attenuation
     # Without all directions, the analytic image does not tell matter from air.
     lightest = solid if lacks_directions(plan.orbit) else _AIR * solid
-    images.descend(matter, matter, zero, zero, objective.kappa, (lightest, solid))
+    images.descend(matter, matter, zero, zero, problem.kappa, (lightest, solid))
     images.divide(preconditioner, _rho(plan, usual * detail) * detail * solid, preconditioner, matter)
     return peaks
 
 
-def measure_row_sums(objective: Objective, spare: Volume) -> None:
+def measure_row_sums(problem: Problem, spare: Volume) -> None:
     """Leave q with the back end."""
-    images, plan = objective.images, objective.plan
+    images, plan = problem.images, problem.plan
     # A voxel off the axis is magnified more in some views than it is reduced in the opposite ones.
     off_axis = np.minimum(plan.domain.grid.radii()[None] / plan.orbit.source_to_axis, _NEAREST) ** 2
     images.upload(one_view(plan) * (1 + off_axis) / (1 - off_axis) ** 2, spare)
-    images.divide(spare, 1.0, spare, objective.diagonal)
-    objective.rays.expect(smooth=True)
-    for number, subset in enumerate(objective.subsets(plan.subsets)):
+    images.divide(spare, 1.0, spare, problem.diagonal)
+    problem.model.expect(smooth=True)
+    for number, subset in enumerate(problem.data.subsets(plan.subsets)):
         progress("Step sizes", number, plan.subsets)
         for batch in subset:
-            objective.rays.project(spare, batch)
-            objective.rays.keep_row_sums(batch)
-    objective.rays.expect()
+            problem.model.project(spare, batch)
+            problem.model.keep_row_sums(batch)
+    problem.model.expect()
     progress("Step sizes", plan.subsets, plan.subsets)
 
 
@@ -105,22 +105,22 @@ def ray_metric(plan: Plan) -> RayMetric:
     return RayMetric(1.0, views - 1, across / (2 * math.pi * _SHARED_CYCLES * math.sqrt(views)))
 
 
-def stable_metric(objective: Objective, spares: tuple[Volume, ...]) -> RayMetric:
+def stable_metric(problem: Problem, spares: tuple[Volume, ...]) -> RayMetric:
     """The stiffness s and the relaxation a that meet the condition with the longest steps.
 
     A trial with s₀ measures the least λ with A_m T⁻¹ A_m' ≤ λ (W⁻¹ + Σ₀⁻¹). Steps of a (W⁻¹ + Σ⁻¹)⁻¹ turn
     the condition's right side into (4 / a) Σ⁻¹ + (4 / a − 2) W⁻¹, and each term is matched with its own.
     """
-    trial = ray_metric(objective.plan)._replace(stiffness=_TRIAL_STIFFNESS)
-    bound = (1 + 2 * EXTRAPOLATION) / _SAFETY * max(_greatest_eigenvalue(objective, trial, spares), 1e-3)
+    trial = ray_metric(problem.plan)._replace(stiffness=_TRIAL_STIFFNESS)
+    bound = (1 + 2 * EXTRAPOLATION) / _SAFETY * max(_greatest_eigenvalue(problem, trial, spares), 1e-3)
     relaxation = 4 / (2 + bound)
     return trial._replace(stiffness=relaxation * bound * _TRIAL_STIFFNESS / 4, relaxation=relaxation)
 
 
-def _greatest_eigenvalue(objective: Objective, metric: RayMetric, spares: tuple[Volume, ...]) -> float:
+def _greatest_eigenvalue(problem: Problem, metric: RayMetric, spares: tuple[Volume, ...]) -> float:
     """Of T⁻¹ A_m'(W⁻¹ + Σ⁻¹)⁻¹ A_m, by Lanczos's method on the forces g = T x."""
-    images, plan, preconditioner = objective.images, objective.plan, objective.diagonal
-    subset = objective.subsets(plan.subsets)[most_crowded(plan.orbit, plan.subsets)]
+    images, plan, preconditioner = problem.images, problem.plan, problem.diagonal
+    subset = problem.data.subsets(plan.subsets)[most_crowded(plan.orbit, plan.subsets)]
     x, force, older, new = spares
     images.upload(np.random.RandomState(0).standard_normal((1, *plan.domain.grid.shape[1:])), x)
     images.multiply(new, x, preconditioner)
@@ -134,7 +134,7 @@ def _greatest_eigenvalue(objective: Objective, metric: RayMetric, spares: tuple[
         images.combine(older, (1 / norm, new))
         images.combine(x, (1 / norm, x))
         force, older = older, force
-        objective.step_multipliers(subset, x, metric, new, trial=True)
+        problem.data.step_duals(subset, x, metric, new, trial=True)
         beside += [norm] * bool(diagonal)
         diagonal.append(images.dot(x, new))
         images.combine(new, (1.0, new), (-diagonal[-1], force), (-norm * bool(beside), older))

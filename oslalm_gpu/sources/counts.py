@@ -1,6 +1,7 @@
 """Counts to line integrals and weights."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 from threading import Lock
 from typing import Any
 
@@ -16,14 +17,30 @@ _FEW_COUNTS = 5.0
 """Below this, or three times the electronic noise, the logarithm of a count is badly biased."""
 
 
+@dataclass
+class Tally:
+    """What reading has met."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    air_levels: list[float] = field(default_factory=list)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.counts + other.counts, self.air_levels + other.air_levels)
+
+
 class CountConverter:
-    """Converts whole frames, chunk by chunk, and keeps a tally of what it met. Threads may share one.
+    """Converts whole frames, chunk by chunk, and keeps a ``tally``. Threads may share one.
 
     ``saturation`` is the top of the file's range, which the user's own value overrides.
     """
 
     def __init__(
-        self, flat: Any, dark: Any, corrections: CountOptions, saturation: float | None = None
+        self,
+        flat: Any,
+        dark: Any,
+        corrections: CountOptions,
+        saturation: float | None = None,
+        tally: Tally | None = None,
     ) -> None:
         if isinstance(flat, str) and flat != "auto":
             raise InputError(f'flat is {flat!r}; give the counts in air, or "auto".')
@@ -32,8 +49,7 @@ class CountConverter:
         self._saturation = corrections.saturation or saturation
         self._noise = corrections.electronic_noise
         self._few = max(_FEW_COUNTS, 3 * self._noise) if corrections.fix_starvation else 0.0
-        self._tally: Counter[str] = Counter()
-        self._air_levels: list[float] = []
+        self._tally = tally or Tally()
         self._tally_lock = Lock()
 
     def convert(self, counts: Any, flat: Any = None) -> tuple[Float32, Float32]:
@@ -57,7 +73,7 @@ class CountConverter:
 
     def _count(self, kind: str, number: Any) -> None:
         with self._tally_lock:
-            self._tally[kind] += int(number)
+            self._tally.counts[kind] += int(number)
 
     def _convert(self, counts: Any, air: Any, dark: Float32, values: Float32, signal: Float32) -> None:
         np.subtract(counts, dark, out=signal, dtype=np.float32)
@@ -81,7 +97,7 @@ class CountConverter:
 
     def _find_air(self, signal: Float32) -> Float32:
         levels, in_doubt = zip(*map(air_level, signal), strict=True)
-        self._air_levels.extend([level for level in levels if level > 0])
+        self._tally.air_levels.extend([level for level in levels if level > 0])
         self._count("views without air", sum(in_doubt))
         return np.array(levels, np.float32)[:, None, None]
 
@@ -112,30 +128,33 @@ class CountConverter:
 
     def report(self) -> None:
         """Say what was counted and applied."""
-        tally = self._tally
+        tally = self._tally.counts
 
         def some(kind: str) -> str:
             return f"{tally[kind]:,} samples ({100 * tally[kind] / tally['samples']:.2g} %)"
 
-        if levels := self._air_levels:
+        if levels := self._tally.air_levels:
             note(f"Took each view's flat level from its air: {min(levels):.5g} to {max(levels):.5g} counts.")
         if tally["views without air"] > 0.1 * len(levels):
             warn(
                 f"{tally['views without air']:,} views show no air beside the object, so their flat level "
-                'may be too low. Give a number or a flat field in place of "auto".'
+                'may be too low. Give a number or a flat field in place of "auto".',
+                "no-air",
             )
         if tally["unusable"]:
-            say = warn if tally["unusable"] > 0.2 * tally["samples"] else note
-            say(
-                f"{some('unusable')} are zero, negative or not finite, or their flat field is; "
-                "they get weight 0."
-            )
+            text = f"{some('unusable')} are zero, negative or not finite, or their flat field is; they "
+            "get weight 0."
+            if tally["unusable"] > 0.2 * tally["samples"]:
+                warn(text, "unusable-samples")
+            else:
+                note(text)
         if tally["saturated"]:
             note(f"{some('saturated')} are saturated, at {self._saturation:g} counts; they get weight 0.")
         if tally["saturated air"] > 0.01 * tally["samples"]:
             warn(
                 f"The air is saturated: {some('saturated air')} reach {self._saturation:g} counts and are "
-                "taken as air. Thin parts may vanish, and all values may be low; expose less if you can."
+                "taken as air. Thin parts may vanish, and all values may be low; expose less if you can.",
+                "saturated-air",
             )
         if tally["starved"]:
             note(
@@ -143,7 +162,7 @@ class CountConverter:
             )
         if self._noise:
             note(f"The weights allow for electronic noise of {self._noise:g} counts.")
-        self._tally, self._air_levels = Counter(), []
+        self._tally = Tally()
 
 
 def air_level(frame: Float32) -> tuple[float, bool]:
@@ -174,14 +193,14 @@ def air_level(frame: Float32) -> tuple[float, bool]:
     return beside, bool(bright.any() and (inner[bright] < 0.97 * edge[bright]).mean() > 0.75)
 
 
-def _spread(field: Float32, name: str, shape: tuple[int, ...]) -> Float32:
+def _spread(level: Float32, name: str, shape: tuple[int, ...]) -> Float32:
     """The field with three axes, each of length 1 or that of the counts."""
-    sizes = (1,) * (3 - field.ndim) + field.shape
+    sizes = (1,) * (3 - level.ndim) + level.shape
     if len(sizes) > 3 or any(size not in (1, full) for size, full in zip(sizes, shape, strict=True)):
         raise InputError(
-            f"the {name} field has shape {field.shape}; give a number or a frame of {shape[1:]}."
+            f"the {name} field has shape {level.shape}; give a number or a frame of {shape[1:]}."
         )
-    return field.reshape(sizes)
+    return level.reshape(sizes)
 
 
 def _sum_around(frames: Float32) -> Float32:

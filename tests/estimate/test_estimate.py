@@ -11,14 +11,13 @@ import pytest
 import oslalm_gpu as ol
 from benchmarks.memory import TOLERANCE, compare, write_simulated
 from benchmarks.workloads import clinical
-from oslalm_gpu.core.messages import Transcript
 from oslalm_gpu.estimate import budget as verdict
 from oslalm_gpu.estimate import summary
 from oslalm_gpu.estimate.available import available_bytes
 from oslalm_gpu.model.settings import Settings
-from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.plan.plan import make_plan
-from oslalm_gpu.solve.passes import carry_out
+from oslalm_gpu.solve.slabs import solve
+from oslalm_gpu.sources.cache import Cache
 from tests.backends.cuda.standins import installed
 from tests.support.jobs import ONE_THREAD, status_of
 
@@ -88,7 +87,7 @@ def test_python_is_refused_in_keywords(scans, room):
         ol.reconstruct(scans["axial"], voxel_size=(0.1, 0.1, 0.1), device="cpu")
 
 
-def test_a_card_is_planned_for_too(scans):
+def test_a_gpu_is_planned_for_too(scans):
     with installed(memory=600 << 20) as machine:
         memory = ol.reconstruct(scans["axial"][::10], device="cuda", voxel_size=(9, 9, 9), dry_run=True)[
             "memory"
@@ -96,12 +95,12 @@ def test_a_card_is_planned_for_too(scans):
         assert machine.memory > memory["gpu_peak_bytes"] >= memory["gpu_streamed_bytes"] > 0
 
 
-def test_a_job_too_large_for_the_card_takes_slabs_or_else_the_cpu(scans):
+def test_a_job_too_large_for_the_gpu_takes_slabs_or_else_the_cpu(scans):
     scan, job = scans["helical"][::7], {"dry_run": True, "threads": 1}
     with installed(memory=380 << 20) as machine, patch.object(summary, "expected_seconds", lambda *_: (1, 1)):
         forecast = ol.reconstruct(scan, device="cuda", voxel_size=(0.25, 0.25, 0.25), **job)
         assert forecast["memory"]["slabs"] > 1 and forecast["memory"]["gpu_streamed_bytes"] < machine.memory
-        with pytest.raises(ol.InputError, match=r"even in slabs.*the card cuda:0 leaves it"):
+        with pytest.raises(ol.InputError, match=r"even in slabs.*the GPU cuda:0 leaves it"):
             ol.reconstruct(scan, device="cuda", voxel_size=(0.25, 0.1, 0.1), **job)
         assert ol.reconstruct(scan, voxel_size=(0.25, 0.1, 0.1), **job)["settings"]["device"] == "cpu"
 
@@ -147,5 +146,5 @@ def test_working_in_place_gives_the_same_bits_and_spares_a_callers_scan(scan_fil
     assert (scan.line_integrals == values).all() and (scan.weights == weights).all()
     plan = make_plan(scan, Settings(**settings))
     assert bool(plan.coarse) == bool(grid)
-    assert (carry_out(HeldScan(scan, expendable=True), plan, Transcript()).volume == volume).all()
+    assert (solve(plan, Cache(scan, expendable=True)).volume == volume).all()
     assert (scan.line_integrals != values).any()

@@ -5,7 +5,7 @@ import tifffile
 
 from oslalm_gpu import Geometry
 from oslalm_gpu.io.options import ReadOptions
-from oslalm_gpu.pipeline.read import open_scan
+from oslalm_gpu.sources.files.opening import open_scan
 
 AIR = 50_000
 BALLS = [((0, 0, 0), 9.0, 0.02), ((4, -3, 1), 2.5, 0.04), ((-5, -1, -2), 1.5, 0.06)]

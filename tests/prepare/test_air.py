@@ -11,10 +11,8 @@ from hypothesis import strategies as st
 
 import oslalm_gpu as ol
 from oslalm_gpu import InputError, Scan
-from oslalm_gpu.core.communicator import ALONE
 from oslalm_gpu.model.geometry import Orbit
-from oslalm_gpu.model.settings import Settings
-from oslalm_gpu.pipeline.inputs import ScanInMemory, ScanOnDisk
+from oslalm_gpu.pipeline.workspace import Workspace
 from oslalm_gpu.plan.statistics import measure_statistics
 from oslalm_gpu.prepare import Corrections, correct
 from oslalm_gpu.simulate.shapes import Shape
@@ -56,7 +54,7 @@ def is_truncated(scan):
 
 def warnings_in_memory(scan):
     with hearing() as heard:
-        ScanInMemory(scan).load(Settings(), ALONE)
+        Workspace(scan, {}).prepare()
     return heard.warnings
 
 
@@ -176,12 +174,8 @@ def test_a_part_gets_the_level_of_the_whole(tmp_path):
     clean = measure([*BODY, disc], geometry, photons=1e5, samples=1)
     fading = np.linspace(0.1, 0.2, 60)[:, None, None]
     ol.write_scan(tmp_path / "scan.h5", changed(clean, clean.line_integrals + fading))
-    given, slab = (
-        ScanOnDisk(tmp_path / "scan.h5", QUICK.changed()),
-        Settings(shape=(1, 64, 64), voxel_size=(1, 2, 2)),
-    )
-    rays = given.rays_to_read(slab)[1]
-    part = given.load(slab, ALONE)[0].scan
+    space = Workspace(tmp_path / "scan.h5", QUICK.changed() | {"shape": (1, 64, 64), "voxel_size": (1, 2, 2)})
+    rays, part = space.rays_to_read(space.as_stated.settings)[1], space.source.read()
     assert part.geometry.rows <= 12
     assert is_truncated(part)
     assert rms(part.line_integrals - clean.line_integrals[rays]) < 0.002

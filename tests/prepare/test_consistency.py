@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import oslalm_gpu as ol
-from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.prepare.alignment.chords import agreement
 from oslalm_gpu.prepare.alignment.consistency import find_contradiction
 from oslalm_gpu.prepare.alignment.hypotheses import Mistake
 from oslalm_gpu.prepare.alignment.opposite_rays import BinnedScan
+from oslalm_gpu.sources.shared import SharedSource
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, ball, measure, rod, scanner
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,7 +69,7 @@ def test_a_sound_scan_contradicts_nothing(name, body, photons, flaw):
         passed *= random.normal(np.linspace(0.9, 1.05, 64), 0.02, y.shape[1:])
     if photons:
         passed = np.maximum(random.poisson(photons * passed), 1) / photons
-    assert find_contradiction(HeldScan(ol.Scan(-np.log(passed), geometry))) is None
+    assert find_contradiction(SharedSource(ol.Scan(-np.log(passed), geometry))) is None
 
 
 def test_rounding_does_not_change_what_is_found():
@@ -77,7 +77,7 @@ def test_rounding_does_not_change_what_is_found():
     for random in map(np.random.default_rng, range(2)):
         source = stated.source * (1 + 1e-15 * random.standard_normal(stated.source.shape))
         scan = ol.Scan(y * (1 + 1e-7 * random.standard_normal(y.shape)), replace(stated, source=source))
-        found = find_contradiction(HeldScan(scan))
+        found = find_contradiction(SharedSource(scan))
         assert (found.mistake, found.value) == (Mistake.STEP, pytest.approx(360 / 380))
 
 
@@ -87,7 +87,7 @@ def test_only_a_wrong_step_of_a_measured_scan_is_contradicted(shared):
 
     def found(angle):
         options = {"views": "::3", "angle_step_deg": angle, "check_geometry": False}
-        return find_contradiction(HeldScan(ol.read_scan(shared / "data" / name / "scan.toml", **options)))
+        return find_contradiction(SharedSource(ol.read_scan(shared / "data" / name / "scan.toml", **options)))
 
     assert found(step) is None
     hypothesis = found(wrong)

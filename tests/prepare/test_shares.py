@@ -12,9 +12,9 @@ from oslalm_gpu.core.arrays import chunks
 from oslalm_gpu.core.communicator import Communicator
 from oslalm_gpu.doctor.workloads import micro_ct
 from oslalm_gpu.model.settings import DeviceSettings
-from oslalm_gpu.model.shared_scan import Share
-from oslalm_gpu.pipeline.read import open_scan
 from oslalm_gpu.prepare import Corrections, correct
+from oslalm_gpu.sources.files.opening import open_scan
+from oslalm_gpu.sources.shared import Share
 from tests.prepare.scans import BODY, copy_of, hearing, measure, scanner
 
 

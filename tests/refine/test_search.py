@@ -11,19 +11,19 @@ import oslalm_gpu as ol
 from oslalm_gpu.backends.interface import Domain
 from oslalm_gpu.backends.selection import choose_device
 from oslalm_gpu.model.geometry import Orbit
-from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.refine import fit, search
 from oslalm_gpu.refine.coarse import Lattice, sampling
 from oslalm_gpu.refine.movement import SHIFT, moved, pixel_sizes
 from oslalm_gpu.refine.search import Search
 from oslalm_gpu.simulate.shapes import Shape, line_integrals
+from oslalm_gpu.sources.shared import SharedSource
 from tests.refine.scans import circle, moving, rms
 
 BOX = Domain(ol.Grid((15, 12, 12), (5, 5, 5)))
 
 
 def found_shifts(scan):
-    found = Search(HeldScan(scan), "shifts", choose_device("cpu", 1)).run()
+    found = Search(SharedSource(scan), "shifts", choose_device("cpu", 1)).run()
     return found.movement[:, SHIFT] / pixel_sizes(scan.geometry)
 
 
@@ -91,6 +91,6 @@ def test_a_card_takes_the_same_steps(gpu, monkeypatch):
     monkeypatch.setattr(search, "_MOST_STEPS", (1, 1))  # The stand-ins are slow.
     for module in (search, fit):
         monkeypatch.setattr(module, "ITERATIONS", 4)
-    held = HeldScan(moving(circle(24, 30, 10), "jitter")[0])
+    held = SharedSource(moving(circle(24, 30, 10), "jitter")[0])
     card, cpu = (Search(held, "both", device).run().movement for device in (gpu, choose_device("cpu", 1)))
     assert rms(card - cpu) < 0.01 * rms(cpu) and cpu.any(axis=0).all()

@@ -10,7 +10,7 @@ import oslalm_gpu as ol
 from oslalm_gpu.core.messages import listening
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.plan.plan import make_plan
-from oslalm_gpu.solvers.plug_and_play import ADMM_PENALTY
+from oslalm_gpu.solvers.proximal import ADMM_PENALTY
 from tests.solvers.dense import GRID, Dense
 from tests.support.jobs import SignalAt, rms_hu
 

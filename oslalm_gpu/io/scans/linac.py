@@ -8,7 +8,7 @@ from ...core.arrays import Float64
 from ...core.errors import InputError
 from ...core.messages import muted
 from ...model.scan import Scan
-from ...model.shared_scan import HeldScan
+from ...sources.shared import SharedSource
 from ..files.ini import Section
 from ..options import ANGLE_KEYS, ReadOptions
 from ..stacks.frames import Frames
@@ -79,7 +79,7 @@ def _found(header: Header, options: ReadOptions) -> tuple[bool, float] | None:
         except InputError:  # Reading says what is wrong, if those views are wanted at all.
             return None
         turned = calibrate(
-            HeldScan(scan), axis=False, roll=False, sense=True, check=False, stored_columns=(0, 1)
+            SharedSource(scan), axis=False, roll=False, sense=True, check=False, stored_columns=(0, 1)
         )
         is_reversed = turned != scan.geometry
         if is_reversed:
@@ -90,7 +90,7 @@ def _found(header: Header, options: ReadOptions) -> tuple[bool, float] | None:
 
 def _sample(header: Header) -> tuple[Scan, int]:
     """Some views of the middle rows, binned; and the binning of the columns."""
-    from ...prepare.correction import convert_counts
+    from ...prepare.in_place import convert_counts
 
     assert header.frames
     count, rows, columns = header.frames.shape

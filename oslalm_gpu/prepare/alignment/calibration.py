@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.messages import note, warn
+from ...core.messages import Message, note, warn
 from ...model.geometry import Geometry
 from ...model.scan import Scan
-from ...model.shared_scan import HeldScan
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context, Correction, NewGeometry
+from ..options import Corrections
 from .axis import axis_of, with_axis, with_opposite_sense
 from .axis_fit import Match, broad_mismatch, contradicts, refine, search
 from .opposite_rays import BinnedScan, circles_the_axis
@@ -17,8 +20,8 @@ _LEAST_ERROR, _WORST_ERROR = 0.03, 0.5
 """Standard errors in pixels: what sampling alone leaves, and the most that is trusted."""
 _TOLERANCE = 1.0
 """How many pixels a stated axis may be off without a warning."""
-_WRONG_SENSE = "The data contradict the stated sense of rotation"
-_WRONG_AXIS, _WRONG_ROLL = "The data put the axis at column", "The data show a detector roll of"
+MISALIGNED = _WRONG_SENSE, _WRONG_AXIS, _WRONG_ROLL = "wrong-sense", "wrong-axis", "wrong-roll"
+"""The codes of the warnings that blame the alignment."""
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,34 @@ def estimate_axis(scan: Scan, *, roll: bool = True) -> AxisEstimate:
     return _estimate(binned, scan.geometry, search(binned, scan.geometry), roll)
 
 
+class Calibration(Correction):
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        geometry = calibrate(
+            source,
+            axis="axis_column" in context.find,
+            roll="roll_deg" in context.find,
+            sense="sense" in context.find,
+            check=options.check_geometry,
+            stored_columns=context.stored_columns,
+        )
+        return None if geometry is source.geometry else NewGeometry(geometry)
+
+
 def calibrate(
-    held: HeldScan, *, axis: bool, roll: bool, sense: bool, check: bool, stored_columns: tuple[float, float]
+    source: SharedSource,
+    *,
+    axis: bool,
+    roll: bool,
+    sense: bool,
+    check: bool,
+    stored_columns: tuple[float, float],
 ) -> Geometry:
     """The scan's geometry with the chosen values found. With ``check``, warn if the others are wrong."""
-    geometry = held.geometry
+    geometry = source.geometry
     wanted = axis or roll or sense
     if not (wanted or (check and circles_the_axis(geometry))):
         return geometry
-    binned = BinnedScan.of(held, quick=not wanted)
+    binned = BinnedScan.of(source, quick=not wanted)
     match = search(binned, geometry)
     if sense or check:
         opposite = with_opposite_sense(geometry)
@@ -60,18 +82,15 @@ def calibrate(
                 geometry, match = opposite, opposite_match
         elif verdict == "reversed":
             warn(
-                f"{_WRONG_SENSE}: opposite rays agree far better with "
-                "the other one. Change the sign of the angles, or give --sense reversed."
+                "The data contradict the stated sense of rotation: opposite rays agree far better with "
+                "the other one. Change the sign of the angles, or give --sense reversed.",
+                _WRONG_SENSE,
+                {"sense": "reversed"},
             )
             # The axis does not depend on the sense, but shows only with the right one.
             found = _settle_axis(binned, opposite, opposite_match, axis, roll, check, stored_columns)
             return with_axis(geometry, *axis_of(found)) if axis or roll else geometry
     return _settle_axis(binned, geometry, match, axis, roll, check, stored_columns)
-
-
-def blames_alignment(warning: str) -> bool:
-    """Whether this is one of ``calibrate``'s warnings of a wrong sense, axis or roll."""
-    return warning.startswith((_WRONG_SENSE, _WRONG_AXIS, _WRONG_ROLL))
 
 
 def _settle_axis(
@@ -139,20 +158,30 @@ def _pixels_per_degree(geometry: Geometry) -> float:
 
 def _complaints(
     estimate: AxisEstimate, geometry: Geometry, axis: bool, roll: bool, stored: tuple[float, float]
-) -> list[str]:
+) -> list[Message]:
     column, roll_deg = axis_of(geometry)
     first, step = stored
     complaints = []
     if axis and abs(estimate.axis_column - column) - 4 * estimate.axis_error > _TOLERANCE:
         complaints.append(
-            f"{_WRONG_AXIS} {first + step * estimate.axis_column:.2f}, not at the stated "
-            f'{first + step * column:.2f}. Correct axis_column, or set it to "auto".'
+            Message(
+                f"The data put the axis at column {first + step * estimate.axis_column:.2f}, not at the "
+                "stated "
+                f'{first + step * column:.2f}. Correct axis_column, or set it to "auto".',
+                _WRONG_AXIS,
+                {"axis_column": "auto"},
+            )
         )
     excess = abs(estimate.roll_deg - roll_deg) - 3 * estimate.roll_error_deg
     if roll and excess * _pixels_per_degree(geometry) > _TOLERANCE:
         complaints.append(
-            f"{_WRONG_ROLL} {estimate.roll_deg:.2f}°, not the stated {roll_deg:z.2f}°. "
-            'Correct roll_deg, or set it to "auto".'
+            Message(
+                f"The data show a detector roll of {estimate.roll_deg:.2f}°, not the stated "
+                f"{roll_deg:z.2f}°. "
+                'Correct roll_deg, or set it to "auto".',
+                _WRONG_ROLL,
+                {"roll_deg": "auto"},
+            )
         )
     return complaints
 
@@ -162,7 +191,8 @@ def _report_axis(estimate: AxisEstimate, stored: tuple[float, float]) -> None:
     if estimate.doubt:
         warn(
             f"The axis column, taken as {column:.2f}, cannot be trusted: {estimate.doubt}. "
-            "Compare positions with `oslalm preview`, and give axis_column."
+            "Compare positions with `oslalm preview`, and give axis_column.",
+            "doubtful-axis",
         )
     else:
         note(f"Found the axis at column {column:.2f} ± {error:.2f}.")
@@ -172,7 +202,10 @@ def _report_roll(estimate: AxisEstimate, geometry: Geometry) -> bool:
     """Returns whether the roll was found."""
     if estimate.doubt or np.isinf(estimate.roll_error_deg):
         cause = estimate.doubt or "it takes more rows that show the object, or more views"
-        warn(f"The roll cannot be found, and stays {axis_of(geometry)[1]:z.3f}°: {cause}. Give roll_deg.")
+        warn(
+            f"The roll cannot be found, and stays {axis_of(geometry)[1]:z.3f}°: {cause}. Give roll_deg.",
+            "doubtful-roll",
+        )
         return False
     note(f"Found a detector roll of {estimate.roll_deg:z.3f}° ± {estimate.roll_error_deg:.3f}°.")
     return True
@@ -201,7 +234,9 @@ def _report_sense(verdict: str) -> None:
     if verdict == "open":
         warn(
             "The data do not show the sense of rotation, so the file's angles are used as they are. "
-            "If edges away from the axis come out doubled, give --sense reversed."
+            "If edges away from the axis come out doubled, give --sense reversed.",
+            "open-sense",
+            {"sense": "reversed"},
         )
     else:
         action = "keep their sign" if verdict == "confirmed" else "change their sign"

@@ -5,10 +5,10 @@ from scipy.ndimage import gaussian_filter1d
 
 from ...core.arrays import Float32
 from ...model.geometry import Geometry, Orbit
-from ...model.shared_scan import HeldScan
+from ...sources.shared import SharedSource
 from .chords import Agreement, agreement, source_angles
 from .hypotheses import CLEARLY, HARMLESS, Hypotheses, Hypothesis, Mistake
-from .opposite_rays import BinnedScan, circles_the_axis
+from .opposite_rays import BinnedScan, circles_the_axis, with_swapped_counts
 
 _BLUR, _BLUR_IN_NOISE, _NOISY = 2.0, 5.0, 0.05
 """In the binned scan's columns: the wider one serves where the floor is above that share."""
@@ -22,12 +22,12 @@ _COST_OF_A_FIT = 1.25
 """A fitted number takes up some mismatch even if it is not the cause, so each has to gain this factor."""
 
 
-def find_contradiction(held: HeldScan) -> Hypothesis | None:
+def find_contradiction(source: SharedSource) -> Hypothesis | None:
     """None if the data agree with the geometry, or cannot tell. Every process gets the root's answer."""
-    geometry, communicator = held.geometry, held.share.communicator
+    geometry = source.geometry
     if geometry.views < 12 or not circles_the_axis(geometry) or not np.ptp(source_angles(geometry)):
         return None
-    binned = BinnedScan.of(held, coarse=True)
+    binned = BinnedScan.of(source, coarse=True)
     part, blur = binned.part_of(geometry), _BLUR
     stated = agreement(binned, part, blur, with_floor=True)
     if stated and stated.floor > _NOISY:
@@ -37,15 +37,14 @@ def find_contradiction(held: HeldScan) -> Hypothesis | None:
         stated and Orbit.of(part).helical and _excess(stated) > HARMLESS
     )
     transposed = None
-    if communicator.gather(sideways and geometry.rows >= 8)[0]:
-        swapped = held.transposed()
-        transposed = Hypotheses(BinnedScan.of(swapped, coarse=True), swapped.geometry, blur)
-    found = None
-    if communicator.is_root:
-        found = _best_hypothesis(
+    if source.decided(lambda: sideways and geometry.rows >= 8):
+        swapped = BinnedScan.of(source, coarse=True, swapped=True)
+        transposed = Hypotheses(swapped, with_swapped_counts(geometry), blur)
+    return source.decided(
+        lambda: _best_hypothesis(
             Hypotheses(binned, geometry, blur), transposed, stated, *_disorder(images, part)
         )
-    return communicator.gather(found)[0]
+    )
 
 
 def _excess(stated: Agreement) -> float:

@@ -1,61 +1,69 @@
 """Tells the user that the data contradict the geometry, and which of their options mends that."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...core.messages import warn
-from ...estimate.budget import Changes
-from ...io.options import ReadOptions
+from ...core.messages import Message, warn
+from ...core.options import Changes
 from ...model.geometry import Geometry, Orbit
-from ...model.shared_scan import HeldScan
-from ...pipeline.inputs import JobInput, ScanOnDisk
-from .calibration import blames_alignment
+from ...sources.shared import SharedSource
+from .calibration import MISALIGNED
 from .chords import source_angles
 from .consistency import find_contradiction
 from .hypotheses import Hypothesis, Mistake, text_order
 
 _CALIBRATED = (Mistake.SENSE, Mistake.AXIS, Mistake.UNKNOWN)
+_ANY_FILE = "FILE"
+
+
+@dataclass(frozen=True)
+class AsStated:
+    """The whole scan as the user gave it, in whose terms the advice is."""
+
+    geometry: Geometry
+    values: Mapping[str, Any] | None
+    """The options of reading, with the header's. None for a scan in memory."""
+    images: range
+    """The stored image of each view."""
+    first_view: int
+    """The first that is read."""
+    spell: Callable[[Changes], str]
 
 
 def check_consistency(
-    held: HeldScan,
-    given: JobInput,
-    first_view: int,
-    spell: Callable[[Changes], str],
-    warnings: Sequence[str],
-    mended: Sequence[Mistake] = (),
+    source: SharedSource, given: AsStated, warnings: Sequence[Message], mended: Sequence[Mistake] = ()
 ) -> None:
-    """``held`` starts at this view of ``given``. ``warnings`` are those said so far.
-
-    Refinement has dealt with the ``mended`` mistakes.
-    """
-    if not given.check_geometry:
+    """``warnings`` are those said so far. Refinement has dealt with the ``mended`` mistakes."""
+    if (hypothesis := find_contradiction(source)) is None or hypothesis.mistake in mended:
         return
-    if (hypothesis := find_contradiction(held)) is None or hypothesis.mistake in mended:
-        return
-    blamed = any(map(blames_alignment, warnings))
+    blamed = any(warning.code in MISALIGNED for warning in warnings)
     if not (blamed and hypothesis.mistake in _CALIBRATED):
-        text = _Advice(given, first_view, spell).on(hypothesis)
-        warn(f"The data contradict the geometry: {text}" + " Try this before the advice above." * blamed)
+        text = (advice := _Advice(given)).on(hypothesis) + " Try this before the advice above." * blamed
+        warn(f"The data contradict the geometry: {text}", "contradiction", advice.remedy)
 
 
 class _Advice:
-    def __init__(self, given: JobInput, first_view: int, spell: Callable[[Changes], str]) -> None:
-        reader = given.reader if isinstance(given, ScanOnDisk) else None
-        self._geometry, self._first_view = given.geometry, first_view
-        self._stated: dict[str, Any] = reader.stated if reader else {}
-        self._spell = (
-            spell if reader else lambda changes: f"the scan what {spell(changes)} gives it in read_scan"
-        )
-        self._refine = spell({"refine": "motion"})
-        count = reader.facts["stored_shape"][0] if reader else given.geometry.views
-        self._images = range(count)[ReadOptions(views=self._stated.get("views")).view_slice()]
-        """The stored image of each view."""
+    def __init__(self, given: AsStated) -> None:
+        self._given, self._stated = given, given.values or {}
+        self._geometry, self._first_view, self._images = given.geometry, given.first_view, given.images
+        self.remedy: Changes = {}
+        """The first options that the advice has named."""
         self._angles = np.degrees(source_angles(given.geometry))
         self._feed = Orbit.of(given.geometry).feed_per_turn
         self._sign = -1 if self._stated.get("sense") == "reversed" else 1
+
+    def _spell(self, changes: Changes) -> str:
+        text, in_files = self._given.spell(changes), self._given.values is not None
+        if not self.remedy and _ANY_FILE not in changes.values() and (in_files or "refine" in changes):
+            self.remedy = changes
+        return text if in_files or "refine" in changes else f"the scan what {text} gives it in read_scan"
+
+    @property
+    def _refine(self) -> str:
+        return self._spell({"refine": "motion"})
 
     def on(self, hypothesis: Hypothesis) -> str:
         spell, value = self._spell, hypothesis.value
@@ -93,12 +101,12 @@ class _Advice:
                 )
                 return (
                     f"the images are in the order of their numbers sorted as text ({numbers}, …). Stack them "
-                    f"by number, or give {spell({'angles_deg': 'FILE'})} with their angles: {listed}, …"
+                    f"by number, or give {spell({'angles_deg': _ANY_FILE})} with their angles: {listed}, …"
                 )
             case Mistake.SHUFFLED:
                 return (
                     "views at neighbouring angles are unrelated, so the images are out of order. Sort them, "
-                    f"or give {spell({'angles_deg': 'FILE'})} with the angle of each image as stored."
+                    f"or give {spell({'angles_deg': _ANY_FILE})} with the angle of each image as stored."
                 )
             case Mistake.JUMP:
                 return self._jump(hypothesis)

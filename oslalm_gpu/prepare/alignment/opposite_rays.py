@@ -6,16 +6,17 @@ opposite is (θ + π, −γ). A misplaced axis adds one constant to every γ and
 middles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import Float32, Float64, Indices, chunks
+from ...core.arrays import Float32, Float64, Indices
+from ...core.threads import each_chunk
 from ...model.geometry import Geometry, Orbit
 from ...model.geometry.layer import is_tomosynthesis
 from ...model.geometry.vectors import dot, unit
 from ...model.scan import Scan
-from ...model.shared_scan import HeldScan
+from ...sources.shared import Block, SharedSource
 from .axis import axis_pixels
 
 _ROWS, _VIEWS_PER_TURN, _HELIX_TURNS = 32, 720, 3
@@ -41,13 +42,19 @@ class BinnedScan:
         return geometry[self.views].bin(*self.bins)
 
     @classmethod
-    def of(cls, source: Scan | HeldScan, *, quick: bool = False, coarse: bool = False) -> "BinnedScan":
-        """A quick one is enough to check a geometry to a pixel, and a coarse one to find a gross mistake."""
-        held = source if isinstance(source, HeldScan) else HeldScan(source)
+    def of(
+        cls, scan: Scan | SharedSource, *, quick: bool = False, coarse: bool = False, swapped: bool = False
+    ) -> "BinnedScan":
+        """A quick one is enough to check a geometry to a pixel, and a coarse one to find a gross mistake.
+
+        ``swapped`` reads the images transposed, for the geometry ``with_swapped_counts``.
+        """
+        source = scan if isinstance(scan, SharedSource) else SharedSource(scan)
         most_columns, most_read, pairs = (512, 8_000_000, 25_000) if quick else (1024, 30_000_000, 120_000)
         if coarse:
             most_columns, most_read, pairs = 160, 8_000_000, 25_000
-        geometry, orbit = held.geometry, Orbit.of(held.geometry)
+        geometry = with_swapped_counts(source.geometry) if swapped else source.geometry
+        orbit = Orbit.of(geometry)
         views = np.arange(geometry.views)
         if orbit.helical:
             from_middle = np.abs(orbit.angles_rad - orbit.angles_rad[len(views) // 2])
@@ -64,14 +71,26 @@ class BinnedScan:
             array = array.reshape(len(array), rows, -1, columns * width).sum(axis=2)
             return np.asarray(sum(array[..., first::width] for first in range(width)))
 
-        own = held.share.local(views)
-        values = np.empty((len(own), rows, columns), np.float32)
-        for part in chunks(len(own), len(picked) * geometry.columns, 1 << 18):
-            y, w = (array[..., : columns * width] for array in held.picked(own[part], picked))
-            usable = (w > 0).astype(np.float32)
-            with np.errstate(invalid="ignore"):
-                values[part] = total(y * usable) / total(usable)
-        return cls(held.share.joined(values), views, (height, width), pairs)
+        def of_block(block: Block) -> Float32:
+            arrays = block.scan.line_integrals, block.scan.weights
+            images = [array.swapaxes(1, 2) if swapped else array for array in arrays]
+
+            def means(part: slice) -> Float32:
+                y, w = (np.ascontiguousarray(array[part, picked, : columns * width]) for array in images)
+                usable = (w > 0).astype(np.float32)
+                with np.errstate(invalid="ignore"):
+                    return total(y * usable) / total(usable)
+
+            return np.concatenate(
+                each_chunk(means, len(block.views), len(picked) * geometry.columns, 1 << 18)
+            )
+
+        return cls(source.table(of_block, views), views, (height, width), pairs)
+
+
+def with_swapped_counts(geometry: Geometry) -> Geometry:
+    """What the same numbers would describe if the images were transposed."""
+    return replace(geometry, rows=geometry.columns, columns=geometry.rows)
 
 
 def circles_the_axis(geometry: Geometry) -> bool:

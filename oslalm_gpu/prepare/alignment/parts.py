@@ -11,8 +11,9 @@ from ...core.arrays import Float64, chunks
 from ...core.messages import held_back, muted, note, warn
 from ...model.geometry import Geometry, Grid, Orbit
 from ...model.geometry.vectors import concatenated
-from ...model.scan import Scan, ScanSource
-from ..correction import correct
+from ...model.scan import Scan
+from ...sources.source import Source
+from ..in_place import correct
 from ..options import Corrections
 from .axis import with_axis, with_opposite_sense
 from .calibration import estimate_axis
@@ -33,7 +34,7 @@ def stacked(parts: Sequence[Geometry], heights: Float64) -> Geometry:
 
 
 def settled(
-    parts: Sequence[ScanSource], heights: Float64, find_axis: bool, find_sense: bool, find_order: bool
+    parts: Sequence[Source], heights: Float64, find_axis: bool, find_sense: bool, find_order: bool
 ) -> Geometry:
     """The stacked geometry, with these taken from the data."""
     samples = [_sample(part) for part in parts]
@@ -47,7 +48,7 @@ def settled(
     return stacked([mended(n, part.geometry) for n, part in enumerate(parts)], heights)
 
 
-def _sample(part: ScanSource) -> Scan:
+def _sample(part: Source) -> Scan:
     """Some views, with their rows binned."""
     geometry, factor = part.geometry, -(-part.geometry.rows // _ROWS)
     views = np.linspace(0, geometry.views - 1, min(geometry.views, _VIEWS)).round().astype(int)
@@ -86,7 +87,8 @@ def _axis_columns(parts: Sequence[Scan]) -> Sequence[float | None]:
     if not trusted:
         warn(
             f"The axis column, taken as {usual:.2f}, cannot be trusted: {estimates[0].doubt}. "
-            "Give axis_column."
+            "Give axis_column.",
+            "doubtful-axis",
         )
     return columns
 
@@ -99,9 +101,10 @@ def _turns_the_other_way(bands: Sequence[Scan]) -> bool:
             found = correct(band, nothing, find_sense=True).geometry
         if not heard.warnings:
             break
-    for say, texts in ((note, heard.notes), (warn, heard.warnings)):
-        for text in texts:
-            say(text)
+    for text in heard.notes:
+        note(text)
+    for warning in heard.warnings:
+        warn(warning)
     return found != band.geometry
 
 
@@ -115,7 +118,9 @@ def _ordered(samples: Sequence[Scan], heights: Float64) -> Float64:
     else:
         warn(
             "The parts' overlap does not show their order along z. If they come out in the wrong "
-            f"order, give --feed-per-turn {heights[0] - heights[1]:.6g}."
+            f"order, give --feed-per-turn {heights[0] - heights[1]:.6g}.",
+            "open-order",
+            {"feed_per_turn": float(heights[0] - heights[1])},
         )
     return heights
 

@@ -5,8 +5,10 @@ import numpy as np
 from ...core.arrays import Float32, Float64
 from ...core.messages import note
 from ...model.geometry import Geometry
-from ...model.shared_scan import HeldScan
-from ..sweeps import subtract
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context, Correction, Offsets
+from ..options import Corrections
 from .tiles import finite_mean, tile_means
 
 _LEAST_DRIFT = 0.002
@@ -53,13 +55,17 @@ def whole_drift(tiles: Float32, fading: Float64 | None) -> Float64 | None:
     return fading if rest is None else fading + rest
 
 
-def level_air(held: HeldScan, fading: Float64 | None = None) -> bool:
-    """Bring each view's air to 0, in place, if it drifts. Returns whether it did."""
-    if (drift := whole_drift(tile_means(held), fading)) is None:
-        return False
-    subtract(held.scan, drift.astype(np.float32)[held.share.held, None, None])
-    note(f"The air level drifts by {100 * np.ptp(drift):.2g} %; each view is levelled (fix_drift).")
-    return True
+class Drift(Correction):
+    """Brings each view's air to 0."""
+
+    name = "fix_drift"
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        fading = context.findings.fading() if context.findings else None
+        if (drift := whole_drift(tile_means(source), fading)) is None:
+            return None
+        note(f"The air level drifts by {100 * np.ptp(drift):.2g} %; each view is levelled (fix_drift).")
+        return Offsets(drift.astype(np.float32)[:, None, None], source.geometry)
 
 
 def jump_after_a_turn(tiles: Float32, geometry: Geometry) -> float:

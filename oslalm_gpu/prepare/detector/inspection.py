@@ -5,20 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.arrays import Float32, Float64, Indices, Mask
-from ...core.messages import note, warn
+from ...core.messages import warn
 from ...model.geometry import Geometry
-from ...model.scan import Scan, ScanSource
-from ...model.shared_scan import HeldScan
+from ...sources.shared import SharedSource
+from ...sources.source import Source
 from ..alignment.opposite_rays import circles_the_axis
-from ..sweeps import mask_pixels, subtract
 from .air import Air, judge_air
 from .borders import Border, find_border
-from .drift import jump_after_a_turn, whole_drift
-from .lost_views import find_lost_views, listed, warn_of_gap
+from .drift import jump_after_a_turn
 from .survey import Survey, ray_offsets
 from .tiles import tile_means
 
-_CORRECT = "prepare.correct(scan)"
 _MOST_SLANT = 0.26  # The sine of 15°. A wide plate that the beam crosses at a slant looks like dark air.
 
 
@@ -46,7 +43,7 @@ class Findings:
     @classmethod
     def of(
         cls,
-        source: ScanSource,
+        source: Source,
         stored: FileLayout | None = None,
         rays: tuple[slice | Indices, slice] = (slice(None), slice(None)),
     ) -> "Findings":
@@ -59,44 +56,37 @@ class Findings:
             air = air_of(values, survey.rows, source.geometry)
         return cls(survey, border, air, stored, *rays)
 
-    def refusal(self) -> str | None:
-        """Why the values cannot be what they are said to be."""
+    def refusal(self) -> tuple[str, str] | None:
+        """Why the values cannot be what they are said to be, and what to do."""
         if self.air.fault != "inverted":
             return None
         if self.stored.values == "counts":
             return (
                 "the object is brighter than the air beside it, so the images seem to be line integrals "
-                'already, and the logarithm would be taken twice. Give values = "line-integrals"'
+                "already, and the logarithm would be taken twice",
+                'Give values = "line-integrals"',
             )
         if self.air.edge < 0.5:
             return (
-                "the line integrals fall below those of air in the object, so their sign seems wrong. "
-                "Give log(flat / counts)"
+                "the line integrals fall below those of air in the object, so their sign seems wrong",
+                "Give log(flat / counts)",
             )
         return (
             f"the values are {self.air.edge:.3g} in air and fall in the object, so they seem to be "
-            'transmissions, whose logarithm has not been taken. Give values = "counts"'
+            "transmissions, whose logarithm has not been taken",
+            'Give values = "counts"',
         )
 
-    def mask_border(self, scan: Scan) -> bool:
-        """Give weight 0 to what is not a measurement. Returns whether there was any."""
-        if fresh := self.usable_border().any():
-            mask_pixels(scan, self.border.dead[self.rows])
-            note(f"{self.border_text()}; they get weight 0 (fix_outliers).")
-        return bool(fresh)
-
-    def subtract_air(self, scan: Scan) -> bool:
-        """Bring the air to 0, in place, if it is off. Returns whether it did."""
+    def air_offsets(self) -> Float32 | None:
+        """The air's line integral in each pixel that is read, if it is off."""
         if self.air.levels is None or not self.air.is_off:
-            return False
+            return None
         _, height, width = self.survey.geometry.shape
         left, right = (
             np.interp(np.arange(height), self.survey.rows, side)[self.rows, None]
             for side in self.air.levels.T
         )
-        subtract(scan, (left + (right - left) * np.linspace(0, 1, width)).astype(np.float32))
-        note(f"{self.air_text()}; that is subtracted (fix_air).")
-        return True
+        return (left + (right - left) * np.linspace(0, 1, width)).astype(np.float32)
 
     def fading(self) -> Float64 | None:
         """Each view's air, if it rises or falls all through the scan."""
@@ -124,33 +114,40 @@ class Findings:
             start, stop = first + step * rows.start, first + step * rows.stop
             warn(
                 f"Only the rows {start} to {stop - 1} hold measurements, so the slices that need the others "
-                f"are estimated. Give --crop-rows {start} {stop} for a grid that ends where the data do."
+                f"are estimated. Give --crop-rows {start} {stop} for a grid that ends where the data do.",
+                "dead-rows",
+                {"crop_rows": (start, stop)},
             )
 
-    def warn_of_air(self, held: HeldScan) -> None:
+    def warn_of_air(self, source: SharedSource) -> None:
         """Of what cannot be corrected from the data."""
         edge = self.air.edge
         if self.air.fault == "shaded":
             warn(
                 "The air darkens towards the detector's sides, as with a bow-tie filter or vignetting, so "
                 "the values will be wrong. Give an image of the empty beam with --flat. (A tube around the "
-                "field looks the same, as do transmissions that are read as line integrals.)"
+                "field looks the same, as do transmissions that are read as line integrals.)",
+                "shaded-air",
             )
         elif self.air.fault == "too bright":
             warn(
                 f"The line integrals fall to {edge:.2g}, so the flat is too low by {np.exp(-edge):.3g} times "
-                "or more, and no air shows by how much. Give the counts of the empty beam with --flat."
+                "or more, and no air shows by how much. Give the counts of the empty beam with --flat.",
+                "flat-too-low",
             )
         elif self.air.fault == "unclear":
             warn(
                 f"The line integrals are {edge:.2g} beside the object, not 0. If that is air, the flat is "
-                f"{np.exp(edge):.3g} times too high: give the right one, or auto, with --flat."
+                f"{np.exp(edge):.3g} times too high: give the right one, or auto, with --flat.",
+                "unclear-air",
+                {"flat": "auto"},
             )
-        elif self.air.levels is None and (jump := jump_after_a_turn(tile_means(held), held.geometry)):
+        elif self.air.levels is None and (jump := jump_after_a_turn(tile_means(source), source.geometry)):
             warn(
                 f"The last view is {100 * abs(jump):.2g} % {'darker' if jump > 0 else 'brighter'} than the "
                 "first, its neighbour. The source may have drifted, and no air shows each view's level: "
-                "expect shading. Scale the views by a monitor's readings, or check the angles."
+                "expect shading. Scale the views by a monitor's readings, or check the angles.",
+                "drift-without-air",
             )
 
     def usable_border(self) -> Mask:
@@ -184,28 +181,6 @@ def air_of(values: Float32, rows: Indices, geometry: Geometry) -> Air:
     if not circles_the_axis(geometry) or slant > _MOST_SLANT:
         return Air()
     return judge_air(values, rows, ray_offsets(geometry))
-
-
-def warn_of_faults(scan: Scan) -> None:
-    """For a scan that must stay as it is: warn of all that reading it from a file would mend or refuse."""
-    held, findings = HeldScan(scan), Findings.of(scan)
-    if refusal := findings.refusal():
-        warn(f"In this scan, {refusal.split('. Give')[0]}. A Scan takes log(flat / counts).")
-        return
-    tiles = tile_means(held)
-    if findings.usable_border().any():
-        warn(f"{findings.border_text()}, but count as measured. Give them weight 0, or call {_CORRECT}.")
-    elif findings.border.dead.any():
-        findings.warn_of_rows()
-    if (lost := find_lost_views(tiles)).any():
-        warn(f"The views {listed(lost)} are blank or dark. Give them weight 0, or call {_CORRECT}.")
-    warn_of_gap(held)
-    if findings.air.is_off:
-        warn(f"{findings.air_text()}. Subtract that, or call {_CORRECT}.")
-    tiles[lost] = np.nan
-    if (drift := whole_drift(tiles, findings.fading())) is not None:
-        warn(f"The air level drifts by {100 * np.ptp(drift):.2g} % between the views. Call {_CORRECT}.")
-    findings.warn_of_air(held)
 
 
 def _are_line_integrals(counts: Float32) -> bool:

@@ -3,10 +3,14 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...core.arrays import Float32, Float64, Mask, spaced
+from ...core.arrays import Float32, Float64, Indices, Mask
 from ...core.messages import note, warn
 from ...model.geometry import Orbit
-from ...model.shared_scan import HeldScan
+from ...model.scan import Scan
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context, Correction
+from ..options import Corrections
 from .tiles import finite_mean, finite_quantile, robust_sigma, tile_means
 
 _LEAST_JUMP = 0.7
@@ -14,13 +18,29 @@ _LEAST_JUMP = 0.7
 _WIDEST_HARMLESS_GAP_DEG = 12
 
 
-def mask_lost_views(held: HeldScan) -> bool:
-    """Give them weight 0. Returns whether there were any."""
-    lost = find_lost_views(tile_means(held))
-    held.scan.weights[lost[held.share.held]] = 0
-    if lost.any():
+class _MaskedViews(Fitted):
+    masks = True
+
+    def __init__(self, lost: Mask) -> None:
+        self._lost = lost
+
+    def apply(self, block: Scan, views: Indices, rows: slice) -> None:
+        block.weights[self._lost[views]] = 0
+
+
+class LostViews(Correction):
+    name = "fix_outliers"
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        if not (lost := find_lost_views(tile_means(source))).any():
+            return None
         note(f"{lost.sum():,} views are blank or dark ({listed(lost)}); they get weight 0 (fix_outliers).")
-    return bool(lost.any())
+        return _MaskedViews(lost)
+
+
+class MissingArc(Correction):
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> None:
+        warn_of_gap(source)
 
 
 def find_lost_views(tiles: Float32) -> Mask:
@@ -96,14 +116,15 @@ def _long_runs(mean: Float64, contrast: Float64, brightest: Float64) -> Mask:
     return lost
 
 
-def warn_of_gap(held: HeldScan) -> None:
+def warn_of_gap(source: SharedSource) -> None:
     """If a long run of views has weight 0."""
-    share, geometry = held.share, held.geometry
-    empty = share.joined(held.scan.weights[share.own_part, spaced(geometry.rows, 8)].max(axis=(1, 2)) <= 0)
+    geometry, empty = source.geometry, np.asarray(np.isnan(tile_means(source)).all(axis=(1, 2)))
     start, stop = max(runs(empty), key=lambda run: run[1] - run[0], default=(0, 0))
     gap_deg = (stop - start) * np.degrees(Orbit.of(geometry).step_rad) if stop - start > 3 else 0
     if round(gap_deg, 3) > _WIDEST_HARMLESS_GAP_DEG:
         warn(
             f"The views {start} to {stop - 1} hold no measurement, and leave a gap of {gap_deg:.0f}°. "
-            "Expect streaks and shading with fbp, and with any algorithm where no opposite rays fill the gap."
+            "Expect streaks and shading with fbp, and with any algorithm where no opposite rays fill the "
+            "gap.",
+            "missing-arc",
         )

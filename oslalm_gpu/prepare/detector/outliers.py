@@ -1,4 +1,4 @@
-"""Samples that cannot be right get weight 0: lost views, stuck pixels and zingers."""
+"""Samples that cannot be right get weight 0: stuck pixels and zingers."""
 
 import numpy as np
 
@@ -6,45 +6,47 @@ from ...core.arrays import NORMAL_MEDIAN, Float32, Indices, Mask, spaced
 from ...core.messages import note
 from ...core.threads import each_chunk
 from ...model.geometry import Geometry, Orbit
-from ...model.shared_scan import HeldScan
+from ...model.scan import Scan
 from ...projections.inpaint import IN_CACHE
-from ..sweeps import mask_pixels
-from .lost_views import mask_lost_views
+from ...sources.corrected import Fitted
+from ...sources.shared import Block, SharedSource
+from ..correction import Context, Correction, MaskedPixels
+from ..options import Corrections
 
 _SIGMAS = 8
 _LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = 0.1, 0.5
 """In line integrals. A dark spot must stand out more, since a small dense grain makes one too."""
 
 
-def mask_without_geometry(held: HeldScan) -> bool:
-    """The outliers that show before the axis is known."""
-    return mask_lost_views(held) | mask_stuck_pixels(held) | mask_zingers(held)
+class StuckPixels(Correction):
+    """Gives weight 0 to pixels that never change in a noisy scan."""
 
+    name = "fix_outliers"
 
-def mask_stuck_pixels(held: HeldScan) -> bool:
-    """Give weight 0 to pixels that never change in a noisy scan. Returns whether there were any."""
-    scan, share = held.scan, held.share
-    if held.geometry.views < 6 or held.geometry.columns < 5:
-        return False
-    sample = held.read(spaced(held.geometry.views, 12))
-    views = np.flatnonzero(sample.weights.any(axis=(1, 2)))
-    if len(views) < 6:
-        return False
-    first, alive = sample.line_integrals[views[0]], sample.weights[views[0]] > 0
-    still = (sample.line_integrals == first)[views].all(axis=0)
-    # Without noise, air and whatever is centred on the axis stand still as well.
-    if not (still & alive).any() or not _is_noisy(sample.line_integrals[views[1]] - first, ~still):
-        return False
-    moving = np.pad(~still, 2)
-    thin = (moving[2:-2, :-4] & moving[2:-2, 4:]) | (moving[:-4, 2:-2] & moving[4:, 2:-2])
-    # A wide still area near 0 is air that was clipped, and one that the object never nears is harmless.
-    stuck = still & alive & (thin | (np.abs(first) > 0.05))
-    repeats = share.total((scan.line_integrals[share.own_part, stuck] == first[stuck]).sum(axis=0))
-    stuck[stuck] = repeats > 0.9 * held.geometry.views
-    if stuck.any():
-        mask_pixels(scan, stuck)
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        if source.geometry.views < 6 or source.geometry.columns < 5:
+            return None
+        sample = source.read(spaced(source.geometry.views, 12))
+        views = np.flatnonzero(sample.weights.any(axis=(1, 2)))
+        if len(views) < 6:
+            return None
+        first, alive = sample.line_integrals[views[0]], sample.weights[views[0]] > 0
+        still = (sample.line_integrals == first)[views].all(axis=0)
+        # Without noise, air and whatever is centred on the axis stand still as well.
+        if not (still & alive).any() or not _is_noisy(sample.line_integrals[views[1]] - first, ~still):
+            return None
+        moving = np.pad(~still, 2)
+        thin = (moving[2:-2, :-4] & moving[2:-2, 4:]) | (moving[:-4, 2:-2] & moving[4:, 2:-2])
+        # A wide still area near 0 is air that was clipped, and one that the object never nears is harmless.
+        stuck = still & alive & (thin | (np.abs(first) > 0.05))
+        repeats = np.zeros(stuck.sum(), np.int64)
+        for block in source.blocks() if stuck.any() else ():
+            repeats += (block.scan.line_integrals[:, stuck] == first[stuck]).sum(axis=0)
+        stuck[stuck] = source.total(repeats) > 0.9 * source.geometry.views
+        if not stuck.any():
+            return None
         note(f"{stuck.sum():,} pixels are stuck at one value; they get weight 0 (fix_outliers).")
-    return bool(stuck.any())
+        return MaskedPixels(stuck)
 
 
 def _is_noisy(change: Float32, moving: Mask) -> bool:
@@ -57,12 +59,40 @@ def _is_noisy(change: Float32, moving: Mask) -> bool:
     return bool(bend > 1.3 * slope > 0)
 
 
-def mask_zingers(held: HeldScan) -> bool:
-    """Give weight 0 to single samples far from all their neighbours. Returns whether there were any."""
-    if held.geometry.views < 3 or held.geometry.columns < 3:
-        return False
-    values, weights, share = held.scan.line_integrals, held.scan.weights, held.share
-    limit = np.float32(_SIGMAS**2 * _unit_variance(held))
+class _MaskedSamples(Fitted):
+    masks = True
+
+    def __init__(self, samples: Indices, geometry: Geometry) -> None:
+        self._rows, self._places = geometry.rows, np.unravel_index(samples, geometry.shape)
+
+    def apply(self, block: Scan, views: Indices, rows: slice) -> None:
+        (view, row, column), band = self._places, range(self._rows)[rows]
+        inside = np.isin(view, views) & (row >= band.start) & (row < band.stop)
+        block.weights[np.searchsorted(views, view[inside]), row[inside] - band.start, column[inside]] = 0
+
+
+class Zingers(Correction):
+    """Gives weight 0 to single samples far from all their neighbours."""
+
+    name = "fix_outliers"
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        if source.geometry.views < 3 or source.geometry.columns < 3:
+            return None
+        limit = np.float32(_SIGMAS**2 * _unit_variance(source))
+        # A grain's track runs through the whole scan, so the candidates of all blocks are judged together.
+        found = source.walk(lambda block: _candidates(block, limit), halo=1)
+        spikes, alone, dark = map(np.concatenate, zip(*found, strict=True))
+        alone[alone & dark] = ~_leaves_a_track(source.geometry, spikes[alone & dark], spikes[dark])
+        if not alone.any():
+            return None
+        note(f"{alone.sum():,} samples are zingers; they get weight 0 (fix_outliers).")
+        return _MaskedSamples(spikes[alone], source.geometry)
+
+
+def _candidates(block: Block, limit: np.float32) -> tuple[Indices, Mask, Mask]:
+    """The spikes along rows, as flat indices in the whole scan; which stand alone; and which are dark."""
+    values, weights = block.scan.line_integrals, block.scan.weights
     spikes, heights = _spikes_along_rows(values.ravel(), weights.ravel(), limit)
     view, row, column = np.unravel_index(spikes, values.shape)
     sign, own = np.sign(heights), values[view, row, column]
@@ -75,17 +105,8 @@ def mask_zingers(held: HeldScan) -> bool:
             key = tuple(index)
             height = sign * (own - values[key])
             alone &= (weights[key] == 0) | ((height >= least) & (height**2 * weights[key] > limit / 4))
-    mine, start = (
-        (view >= share.own_part.start) & (view < share.own_part.stop),
-        share.held.start * values[0].size,
-    )
-    spikes, alone, dark = (share.joined(array[mine]) for array in (spikes + start, alone, sign > 0))
-    alone[alone & dark] = ~_leaves_a_track(held.geometry, spikes[alone & dark], spikes[dark])
-    if alone.any():
-        hits = spikes[alone] - start
-        weights.flat[hits[(hits >= 0) & (hits < weights.size)]] = 0
-        note(f"{alone.sum():,} samples are zingers; they get weight 0 (fix_outliers).")
-    return bool(alone.any())
+    mine = (view >= block.own.start) & (view < block.own.stop)
+    return spikes[mine] + block.views[0] * values[0].size, alone[mine], sign[mine] > 0
 
 
 def _spikes_along_rows(values: Float32, weights: Float32, limit: np.float32) -> tuple[Indices, Float32]:
@@ -102,19 +123,17 @@ def _spikes_along_rows(values: Float32, weights: Float32, limit: np.float32) -> 
     return np.concatenate(indices), np.concatenate(heights)
 
 
-def _unit_variance(held: HeldScan) -> float:
+def _unit_variance(source: SharedSource) -> float:
     """The variance of a sample of weight 1, from second differences between neighbouring views."""
-    scan, share = held.scan, held.share
-    views, pixels = spaced(held.geometry.views - 2, 16), spaced(scan.weights[0].size, 4001)
-    values, weights = (
-        np.stack(
-            [
-                share.joined(array.reshape(len(array), -1)[share.local(views + step)[:, None], pixels])
-                for step in range(3)
-            ]
-        )
-        for array in (scan.line_integrals, scan.weights)
-    )
+    count, rows, columns = source.geometry.shape
+    triples, pixels = spaced(count - 2, 16) + np.arange(3)[:, None], spaced(rows * columns, 4001)
+
+    def picked(block: Block) -> Float32:
+        arrays = block.scan.line_integrals, block.scan.weights
+        return np.stack([array.reshape(len(array), -1)[:, pixels] for array in arrays], axis=1)
+
+    views = np.unique(triples)
+    values, weights = np.moveaxis(source.table(picked, views)[np.searchsorted(views, triples)], 2, 0)
     bend = np.diff(values, 2, axis=0)[0]
     usable = (weights > 0).all(axis=0)
     if not usable.any():

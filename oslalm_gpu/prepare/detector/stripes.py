@@ -14,11 +14,13 @@ from ...core.arrays import NORMAL_MEDIAN, Float32, Float64, Indices, Mask, space
 from ...core.messages import note
 from ...core.threads import each_chunk
 from ...model.geometry import Orbit
-from ...model.shared_scan import HeldScan
 from ...projections.inpaint import IN_CACHE
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource, once_per_source
 from ..alignment.axis import axis_of, axis_pixels
 from ..alignment.opposite_rays import circles_the_axis
-from ..sweeps import mask_pixels, subtract
+from ..correction import Context, Correction, MaskedPixels, Offsets
+from ..options import Corrections
 
 _SECTORS = 8
 _FAINTEST_RING = 5e-4
@@ -36,21 +38,6 @@ class Stripes:
     """The mean line integrals of each sector of the circle: (sector, row, column)."""
     axis_columns: Float64
     """Where the axis crosses each row."""
-
-    @classmethod
-    def of(cls, held: HeldScan) -> "Stripes | None":
-        """Of a scan whose gaps are filled; None if its size or path leaves stripes and object alike."""
-        geometry = held.geometry
-        if geometry.views < 2 * _SECTORS or geometry.columns < 16 or not circles_the_axis(geometry):
-            return None
-        angles = Orbit.of(geometry).angles_rad
-        by_angle = np.argsort((angles - angles.min() + 1e-6) % (2 * np.pi), kind="stable")
-        means = np.zeros((_SECTORS, geometry.rows, geometry.columns), np.float32)
-        for mean, views in zip(means, np.array_split(by_angle, _SECTORS), strict=True):
-            mean[...] = held.summed(views) / len(views)
-        column, roll_deg = axis_of(geometry)
-        slope = np.tan(np.radians(roll_deg)) * np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0])
-        return cls(means, column + slope * (np.arange(geometry.rows) - np.median(axis_pixels(geometry)[0])))
 
     def size(self) -> tuple[float, float]:
         """The σ of the offsets that all sectors share, and of the noise in the mean over the sectors."""
@@ -146,26 +133,64 @@ class Stripes:
         return offsets * np.float32(size**2 / (size**2 + noise**2))
 
 
-def mask_defects(held: HeldScan, stripes: Stripes | None) -> bool:
-    """Give weight 0 to hot and dead pixels. Returns whether there were any."""
-    if stripes is None:
-        return False
-    defects = stripes.defects()
-    defects[defects] = held.share.total(np.count_nonzero(held.scan.weights[:, defects], axis=0)) > 0
-    if defects.any():
-        mask_pixels(held.scan, defects)
+@once_per_source
+def stripes_of(source: SharedSource) -> Stripes | None:
+    """Of a scan whose gaps are filled; None if its size or path leaves stripes and object alike."""
+    geometry = source.geometry
+    if geometry.views < 2 * _SECTORS or geometry.columns < 16 or not circles_the_axis(geometry):
+        return None
+    angles = Orbit.of(geometry).angles_rad
+    by_angle = np.argsort((angles - angles.min() + 1e-6) % (2 * np.pi), kind="stable")
+    means = np.zeros((_SECTORS, geometry.rows, geometry.columns), np.float32)
+    for mean, views in zip(means, np.array_split(by_angle, _SECTORS), strict=True):
+        total = np.zeros(mean.shape)
+        for block in source.blocks(np.sort(views)):
+            _add_images(block.scan.line_integrals, total)
+        mean[...] = source.total(total) / len(views)
+    column, roll_deg = axis_of(geometry)
+    slope = np.tan(np.radians(roll_deg)) * np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0])
+    return Stripes(means, column + slope * (np.arange(geometry.rows) - np.median(axis_pixels(geometry)[0])))
+
+
+def _add_images(images: Float32, total: Float64) -> None:
+    def add(rows: slice) -> None:
+        for image in images:
+            total[rows] += image[rows]
+
+    each_chunk(add, len(total), total[0].size, IN_CACHE // 4)
+
+
+class Defects(Correction):
+    """Gives weight 0 to hot and dead pixels."""
+
+    name, needs_filled = "fix_outliers", True
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        if (stripes := stripes_of(source)) is None:
+            return None
+        defects = stripes.defects()
+        usable = np.zeros(defects.sum(), np.int64)
+        for block in source.blocks():
+            if usable.all():  # Most often the first block shows that none of them is masked already.
+                break
+            usable += np.count_nonzero(block.scan.weights[:, defects], axis=0)
+        defects[defects] = source.total(usable) > 0
+        if not defects.any():
+            return None
         note(f"{defects.sum():,} pixels are hot or dead; they get weight 0 (fix_outliers).")
-    return bool(defects.any())
+        return MaskedPixels(defects)
 
 
-def subtract_offsets(held: HeldScan, stripes: Stripes | None) -> bool:
-    """Remove rings. Returns whether there were any."""
-    offsets = stripes.offsets() if stripes else None
-    if offsets is None:
-        return False
-    subtract(held.scan, offsets)
-    note(f"Removed rings: the pixels' gains differed by {100 * offsets.std():.2g} % RMS (fix_rings).")
-    return True
+class Rings(Correction):
+    """Subtracts each pixel's own offset."""
+
+    name, needs_filled = "fix_rings", True
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        if (stripes := stripes_of(source)) is None or (offsets := stripes.offsets()) is None:
+            return None
+        note(f"Removed rings: the pixels' gains differed by {100 * offsets.std():.2g} % RMS (fix_rings).")
+        return Offsets(offsets, source.geometry)
 
 
 def _depth(left: Float32, right: Float32, above: Float32, below: Float32, middle: Float32) -> Float32:

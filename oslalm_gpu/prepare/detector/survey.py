@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.arrays import Float32, Float64, Indices, chunks, spaced
 from ...model.geometry import Geometry
-from ...model.scan import ScanSource
+from ...sources.source import Source
 from .lost_views import contrasts
 from .tiles import finite_quantile
 
@@ -38,7 +38,7 @@ class Survey:
     frames: PixelStatistics
 
     @classmethod
-    def of(cls, source: ScanSource) -> "Survey":
+    def of(cls, source: Source) -> "Survey":
         count, height, width = source.geometry.shape
         views = spaced(count, _VIEWS)
         rows = np.linspace(0, height - 1, min(height, _ROWS)).round().astype(int)
@@ -66,7 +66,7 @@ def ray_offsets(geometry: Geometry) -> Float64:
     return (x * rays[:, 1] - y * rays[:, 0]) / np.maximum(np.hypot(rays[:, 0], rays[:, 1]), 1e-30)
 
 
-def _frames(source: ScanSource, views: Indices) -> PixelStatistics:
+def _frames(source: Source, views: Indices) -> PixelStatistics:
     shape = source.geometry.shape[1:]
     total, count, weight, repeats = np.zeros((4, *shape), np.float32)
     lowest, previous = np.full((2, *shape), np.nan, np.float32)

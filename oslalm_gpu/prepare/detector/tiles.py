@@ -4,28 +4,30 @@ import numpy as np
 
 from ...core.arrays import NORMAL_MEDIAN, Float32, spaced
 from ...core.threads import each_chunk
-from ...model.shared_scan import HeldScan
 from ...projections.inpaint import IN_CACHE
+from ...sources.shared import Block, SharedSource, once_per_source
 
 _ROWS, _COLUMNS = 8, 64
 
 
-def tile_means(held: HeldScan) -> Float32:
+@once_per_source
+def tile_means(source: SharedSource) -> Float32:
     """The means of the usable samples in short stretches of a few rows: (view, row, stretch), or NaN."""
-    scan, share = held.scan, held.share
-    views, rows, columns = scan.geometry.shape
+    _, rows, columns = source.geometry.shape
     chosen, count = spaced(rows, _ROWS), min(columns, _COLUMNS)
-    members = np.equal.outer(np.arange(columns) * count // columns, np.arange(count)).astype(np.float32)
-    means = np.empty((views, len(chosen), count), np.float32)
+    starts = np.searchsorted(np.arange(columns) * count // columns, np.arange(count))
 
-    def average(part: slice) -> None:
-        usable = (scan.weights[part, chosen] > 0).astype(np.float32).reshape(-1, columns)
-        values = scan.line_integrals[part, chosen].reshape(-1, columns) * usable
-        with np.errstate(invalid="ignore"):
-            means[part] = (values @ members / (usable @ members)).reshape(-1, len(chosen), count)
+    def of_block(block: Block) -> Float32:
+        def average(part: slice) -> np.ndarray:
+            usable = (block.scan.weights[part, chosen] > 0).astype(np.float32)
+            values = block.scan.line_integrals[part, chosen] * usable
+            # A product of matrices would round differently with the size of the block.
+            with np.errstate(invalid="ignore"):
+                return np.add.reduceat(values, starts, 2) / np.add.reduceat(usable, starts, 2)
 
-    each_chunk(average, views, len(chosen) * columns, IN_CACHE)
-    return share.joined(means[share.own_part])
+        return np.concatenate(each_chunk(average, len(block.views), len(chosen) * columns, IN_CACHE))
+
+    return source.table(of_block)
 
 
 def finite_mean(array: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

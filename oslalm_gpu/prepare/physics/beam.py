@@ -12,6 +12,8 @@ import numpy as np
 from ...core.arrays import Float64
 from ...core.errors import InputError
 from ...core.messages import warn
+from ...sources.source import Source
+from ..correction import Context
 from ..options import VOLTAGES_KV, Corrections, Filtration
 
 WATER, BONE = "Water, Liquid", "Bone, Cortical (ICRP)"
@@ -114,13 +116,22 @@ class Beam:
         return f"{self.kv:g} kV behind {layers}"
 
 
+def beam_of(source: Source, options: Corrections, context: Context) -> Beam:
+    """An earlier correction's, so that what is assumed of it is said once."""
+    earlier = (step.beam for step in context.steps if hasattr(step, "beam"))
+    return next(earlier, None) or choose_beam(options, source.metadata, source.mu_water)
+
+
 def choose_beam(corrections: Corrections, metadata: Mapping[str, Any], mu_water: float | None) -> Beam:
     """From the options, else from the scan's header, else from the attenuation that it states for water."""
     kv = corrections.tube_kv if isinstance(corrections.tube_kv, float) else metadata.get("tube_kv")
     if kv is None:
         if corrections.tube_kv:
             raise InputError("tube_kv is auto, but the scan does not state its voltage. Give it in kV.")
-        warn(f"The scan does not state its voltage, so {_USUAL_KV:g} kV is assumed. Give --tube-kv.")
+        warn(
+            f"The scan does not state its voltage, so {_USUAL_KV:g} kV is assumed. Give --tube-kv.",
+            "assumed-voltage",
+        )
         kv = _USUAL_KV
     low, high = VOLTAGES_KV
     if not (isinstance(kv, int | float) and low <= kv <= high):
@@ -135,7 +146,10 @@ def choose_beam(corrections: Corrections, metadata: Mapping[str, Any], mu_water:
     if fitted := mu_water and beam.filtered_to(mu_water):
         return fitted
     if corrections.tube_kv and not _stated_layers(metadata):
-        warn(f"The filtration is unknown, so HU may be off by 50: {beam} is assumed. Give --filtration.")
+        warn(
+            f"The filtration is unknown, so HU may be off by 50: {beam} is assumed. Give --filtration.",
+            "assumed-filtration",
+        )
     return beam
 
 

@@ -12,17 +12,17 @@ from ...analytic.views import UprightViews
 from ...backends.interface import Device, Domain
 from ...backends.projector import Projector
 from ...backends.selection import open_backend
-from ...core.arrays import Float32, Indices, Mask, chunks, spaced
+from ...core.arrays import Float32, Indices, Mask, spaced
 from ...core.messages import muted
 from ...core.threads import Workers
 from ...model.geometry import Geometry, Grid, Orbit
-from ...model.scan import Scan, ScanSource
-from ...projections.inpaint import fill_gaps
+from ...model.scan import Scan
+from ...sources.shared import SharedSource, binned_sample
 from ..alignment.opposite_rays import circles_the_axis
 from ..detector.survey import ray_offsets
 
 BLOCK = 1 << 21
-"""The rays that are read or corrected at once."""
+"""The rays that are corrected at once."""
 _SMOOTHING = 0.5  # In pixels: it keeps aliasing out of an image that is projected again.
 _CUT_SHADOW = 0.1  # An edge column this dark, over the deepest shadow, is not air.
 _TURNS_TO_MEASURE = 0.75  # Of a helix, before a slice has been seen from all sides.
@@ -46,17 +46,6 @@ def can_be_modelled(geometry: Geometry) -> bool:
     return orbit.arc_rad > 0.9 * np.pi and orbit.field_radius > 0
 
 
-def _binned(source: ScanSource, views: Indices, binning: tuple[int, int]) -> Scan:
-    geometry = source.geometry[views].bin(*binning)
-    values, weights = np.empty((2, *geometry.shape), np.float32)
-    for part in chunks(len(views), source.geometry.rows * source.geometry.columns, BLOCK):
-        scan = source.read(views[part])
-        scan = scan if binning == (1, 1) else scan.bin(*binning)
-        values[part], weights[part] = scan.line_integrals, scan.weights
-    fill_gaps(values, weights)
-    return Scan(values, geometry, weights, source.mu_water)
-
-
 def _sampling(geometry: Geometry, resolution: Resolution) -> tuple[Indices, tuple[int, int]]:
     """The views and the binning that give about cubic voxels."""
     orbit = Orbit.of(geometry)
@@ -77,9 +66,9 @@ def _sampling(geometry: Geometry, resolution: Resolution) -> tuple[Indices, tupl
 
 
 class BinnedModel:
-    def __init__(self, source: ScanSource, resolution: Resolution, device: Device) -> None:
+    def __init__(self, source: SharedSource, resolution: Resolution, device: Device) -> None:
         self.views, self.binning = _sampling(source.geometry, resolution)
-        self.scan, self.device = _binned(source, self.views, self.binning), device
+        self.scan, self.device = binned_sample(source, self.views, self.binning), device
         self.geometry, self.orbit = self.scan.geometry, Orbit.of(self.scan.geometry)
         self.truncated = _is_truncated(self.scan, self.orbit)
         self.radius = min(self.orbit.fan_radius * _WIDER**self.truncated, 0.8 * self.orbit.source_to_axis)

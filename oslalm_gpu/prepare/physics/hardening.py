@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Literal
 
 import numpy as np
 
@@ -16,49 +15,61 @@ from ...core.errors import InputError
 from ...core.messages import muted, note, warn
 from ...core.threads import Workers, each_chunk
 from ...model.geometry import Grid, Orbit
-from ...model.scan import Scan, ScanSource
-from ...model.shared_scan import HeldScan
+from ...model.scan import Scan
 from ...projections.inpaint import IN_CACHE
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ...sources.source import Source
 from ..alignment.axis import axis_pixels
+from ..correction import Context
 from ..detector.tiles import robust_sigma
+from ..options import Corrections
+from .order import Hardening, host
 
 _DEGREE = 4
 _TRIAL_COLUMNS = 640
 _TRIAL_SMOOTHING = 0.7  # In pixels: enough that noise does not cross the threshold of the material.
+DOUBTFUL_HARDENING = "doubtful-hardening"
 _REMEDY = "Give beam_hardening its coefficients, or leave it out."
 
 
-def linearise(
-    held: HeldScan, coefficients: tuple[float, ...] | Literal["auto"], device: Device
-) -> tuple[float, ...]:
-    """Apply the polynomial in place, and return its coefficients."""
-    scan = held.scan
-    factors = coefficients if isinstance(coefficients, tuple) else estimate_beam_hardening(held, device)
-    slope = [power * factor for power, factor in enumerate(factors, start=1)]
-    reach = np.linspace(0, held.share.joined(scan.line_integrals.max()[None]).max(initial=0), 256)
-    if (falling := _horner(slope, reach.astype(np.float32)) <= 0).any():
-        raise InputError(
-            f"the beam_hardening polynomial stops rising at y = {reach[np.argmax(falling)]:.3g}, and the "
-            f"line integrals reach {reach[-1]:.3g}. Check its coefficients, which start with that of y."
-        )
+class Polynomial(Hardening):
+    name = "beam_hardening"
 
-    def apply(views: slice) -> None:
-        # Below 0 there is only noise, for which the curve goes on straight.
-        positive = np.maximum(scan.line_integrals[views], 0)
-        scan.line_integrals[views] *= _horner(factors, positive)
-        scan.weights[views] /= _horner(slope, positive) ** 2
-
-    each_chunk(apply, scan.geometry.views, scan.weights[0].size, IN_CACHE)
-    note(f"Corrected beam hardening with the coefficients {','.join(f'{c:.5g}' for c in factors)}.")
-    return factors
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        given = options.beam_hardening
+        curve = _Curve(given if isinstance(given, tuple) else estimate_beam_hardening(source, host()))
+        reach = np.linspace(0, max(0, *source.walk(lambda block: block.scan.line_integrals.max())), 256)
+        if (falling := _horner(curve.slope, reach.astype(np.float32)) <= 0).any():
+            raise InputError(
+                f"the beam_hardening polynomial stops rising at y = {reach[np.argmax(falling)]:.3g}, and the "
+                f"line integrals reach {reach[-1]:.3g}. Check its coefficients, which start with that of y."
+            )
+        note(f"Corrected beam hardening with the coefficients {','.join(f'{c:.5g}' for c in curve.outcome)}.")
+        return curve
 
 
-def estimate_beam_hardening(held: HeldScan, device: Device) -> tuple[float, ...]:
+class _Curve(Fitted):
+    def __init__(self, factors: tuple[float, ...]) -> None:
+        self.outcome = list(factors)
+        self.slope = [power * factor for power, factor in enumerate(factors, start=1)]
+
+    def apply(self, block: Scan, views: Indices, rows: slice) -> None:
+        def work(part: slice) -> None:
+            # Below 0 there is only noise, for which the curve goes on straight.
+            positive = np.maximum(block.line_integrals[part], 0)
+            block.line_integrals[part] *= _horner(self.outcome, positive)
+            block.weights[part] /= _horner(self.slope, positive) ** 2
+
+        each_chunk(work, len(views), block.weights[0].size, IN_CACHE)
+
+
+def estimate_beam_hardening(source: SharedSource, device: Device) -> tuple[float, ...]:
     """Find the object in one slice, and fit the lengths of the rays within it to their line integrals."""
     from scipy.optimize import nnls
 
-    views, rows, z = trial_rays(held)
-    part, factor = held.read(views, rows), -(-held.geometry.columns // _TRIAL_COLUMNS)
+    views, rows, z = trial_rays(source)
+    part, factor = source.read(views, rows), -(-source.geometry.columns // _TRIAL_COLUMNS)
     part = part.bin(min(factor, part.geometry.rows), factor)
     values, lengths = _values_and_lengths(part, z, device)
     powers = values[:, None] ** np.arange(1, _DEGREE + 1)
@@ -74,7 +85,9 @@ def estimate_beam_hardening(held: HeldScan, device: Device) -> tuple[float, ...]
     if scatter > 0.05 * lengths.mean():
         warn(
             f"The beam-hardening estimate cannot be trusted: one material explains the rays only to "
-            f"{100 * scatter / lengths.mean():.0f} %. {_REMEDY}"
+            f"{100 * scatter / lengths.mean():.0f} %. {_REMEDY}",
+            DOUBTFUL_HARDENING,
+            {"beam_hardening": None},
         )
     factors *= values.sum() / (powers @ factors).sum()
     return tuple(float(f"{factor:.5g}") for factor in np.trim_zeros(factors, "b"))
@@ -124,9 +137,13 @@ def _values_and_lengths(part: Scan, z: float, device: Device) -> tuple[Float64, 
     return values[crossing].astype(float), lengths[crossing].astype(float)
 
 
-def trial_rays(source: ScanSource) -> tuple[Indices, slice, float]:
+def trial_rays(source: Source) -> tuple[Indices, slice, float]:
     """Some views and rows, and the height of a slice in them that holds much of the object."""
     geometry, orbit = source.geometry, Orbit.of(source.geometry)
+    if orbit.layer:
+        raise InputError(
+            f"beam hardening is estimated in a slice, which this path does not measure. {_REMEDY}"
+        )
     if orbit.helical:
         z = float(
             np.sort(orbit.source_z)[geometry.views // 2]

@@ -5,8 +5,10 @@
 t is what a prior image of the tissue gives, and g what the projections L of the metal's pieces add. The rest
 r holds what the prior lacks, and noise. It is smoothed along each row: little where a ray is sound, and
 straight across where the ray is starved, grazes the metal, or fits the model badly. With r always bridged,
-this would be NMAR. ``take_out`` makes the ray t + r, and ``put_back`` adds the metal without its hardening.
+this would be NMAR. ``MetalOut`` makes the ray t + r, and ``MetalBack`` adds the metal without its hardening.
 """
+
+from math import prod
 
 import numpy as np
 
@@ -15,16 +17,22 @@ from ...core.arrays import Float32, Indices, Mask, chunks
 from ...core.messages import note, progress
 from ...core.threads import each_chunk
 from ...model.geometry import Geometry, Grid
-from ...model.scan import Scan, ScanSource
+from ...model.scan import Scan
 from ...projections.inpaint import IN_CACHE
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context, Correction
 from ..detector.tiles import robust_sigma
+from ..options import Corrections
 from .binned_model import BLOCK, BinnedModel, Part, Resolution, box_around
 from .flatness import NEAR, main_material
 from .implants import Kind, find_metal, metal_threshold
 from .metal_curves import MetalCurve, TissueCurve, metal_terms
+from .order import Physics, host
 from .smoothing import along_rows, bridged, within_edges
 
 _RESOLUTION = Resolution(across=400, views_a_voxel=0.7, most_samples=1 << 22)
+_BYTES_A_SAMPLE = 170  # Of the binned scan, with its images, as measured.
 _ROUNDS = 3
 _FITTED_RAYS = 20_000
 _EDGE_ERROR = 0.05  # Of the metal's step from pixel to pixel: what a voxel model misses of it.
@@ -58,7 +66,44 @@ class _Paths:
         ) ** 2
 
 
-class Metal:
+class MetalOut(Physics):
+    name = "fix_metal"
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        self.check_path(source.geometry)
+        metal = Metal(source, options.metal_threshold, host())
+        return metal if metal.boxes else None
+
+    def memory(self, geometry: Geometry) -> int:
+        return _BYTES_A_SAMPLE * min(prod(geometry.shape), _RESOLUTION.most_samples)
+
+
+class MetalBack(Correction):
+    name = "fix_metal"
+
+    def is_due(self, options: Corrections, context: Context) -> bool:
+        return any(isinstance(step, Metal) for step in context.steps)
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        return _ShownMetal(next(step for step in context.steps if isinstance(step, Metal)))
+
+
+class _ShownMetal(Fitted):
+    def __init__(self, metal: "Metal") -> None:
+        self._shown, self.outcome = metal.shown, metal.boxes
+
+    def apply(self, scan: Scan, views: Indices, rows: slice) -> None:
+        from scipy.ndimage import gaussian_filter1d
+
+        for part in chunks(len(views), scan.weights[0].size, BLOCK):
+            wider = scan.geometry[part].window(0, -_REACH, None, scan.geometry.columns + 2 * _REACH)
+            shown = self._shown.along(wider)
+            crossed = shown.any(axis=2)
+            scan.line_integrals[part][crossed] += gaussian_filter1d(shown[crossed], _BLUR)[:, _REACH:-_REACH]
+
+
+class Metal(Fitted):
+    outcome = False  # Until the metal is back.
     _tissue: Part
     _dense: Part
     """What the tissue has above the main material, such as bone."""
@@ -66,7 +111,7 @@ class Metal:
     _uneven: Part
     """What the metal has beyond its even pieces."""
 
-    def __init__(self, source: ScanSource, threshold: float | None, device: Device) -> None:
+    def __init__(self, source: SharedSource, threshold: float | None, device: Device) -> None:
         progress("Metal", 0, _ROUNDS + 1)
         small = BinnedModel(source, _RESOLUTION, device)
         image = small.image(small.scan.line_integrals)
@@ -125,7 +170,7 @@ class Metal:
                 tissue = within_edges(tissue, _STREAK * level)
         for kind in kinds:
             metal[kind.region] *= _DENSEST / max(_DENSEST, float(np.median(metal[kind.body])) / level)
-        self._shown = Part(*_on_finer_voxels(metal, small.grid), small.device)
+        self.shown = Part(*_on_finer_voxels(metal, small.grid), small.device)
 
     def _in_metal(self, geometry: Geometry) -> list[Float32]:
         return [np.maximum(part.along(geometry), 0) for part in self._metals]
@@ -174,18 +219,9 @@ class Metal:
         rest.put(rays, rest.take(rays) - added)
         return prior, rest, self._noise(w, beyond)
 
-    def put_back(self, scan: Scan, rows: slice) -> None:
-        from scipy.ndimage import gaussian_filter1d
-
-        for views in chunks(scan.geometry.views, scan.weights[0].size, BLOCK):
-            wider = scan.geometry[views].window(0, -_REACH, None, scan.geometry.columns + 2 * _REACH)
-            shown = self._shown.along(wider)
-            crossed = shown.any(axis=2)
-            scan.line_integrals[views][crossed] += gaussian_filter1d(shown[crossed], _BLUR)[:, _REACH:-_REACH]
-
-    def take_out(self, scan: Scan, rows: slice) -> None:
-        for views in chunks(scan.geometry.views, scan.weights[0].size, BLOCK):
-            self._mend(scan.geometry[views], scan.line_integrals[views], scan.weights[views])
+    def apply(self, scan: Scan, views: Indices, rows: slice) -> None:
+        for part in chunks(len(views), scan.weights[0].size, BLOCK):
+            self._mend(scan.geometry[part], scan.line_integrals[part], scan.weights[part])
 
     def _mend(self, geometry: Geometry, values: Float32, weights: Float32) -> None:
         """A ray gets the weight that it would have without the metal, which lets the solver settle."""

@@ -4,26 +4,33 @@ Where scatter far outweighs the primary, a small error in that calculation would
 There the signal itself measures the scatter, and refines it.
 """
 
+from math import prod
 from typing import Literal
 
 import numpy as np
 
 from ...backends.interface import Device
-from ...core.arrays import Float32, Float64, Mask
+from ...core.arrays import Float32, Float64, Indices, Mask
 from ...core.errors import InputError
 from ...core.messages import note, progress, warn
 from ...core.threads import each_chunk
-from ...model.geometry import Grid
-from ...model.scan import Scan, ScanSource
+from ...model.geometry import Geometry, Grid
+from ...model.scan import Scan
 from ...projections.inpaint import IN_CACHE
-from .beam import Beam
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context
+from ..options import Corrections
+from .beam import Beam, beam_of
 from .binned_model import BinnedModel, Resolution
 from .fields import averaged, kriged, places_of, spline, spread_views
 from .flatness import NEAR, main_material
+from .order import SPECTRA_BYTES, Physics, host
 from .tissue import Linearisation, typical_depth
 from .transport import Body, scatter_at
 
 _RESOLUTION = Resolution(across=56, views_a_voxel=1.5, most_samples=1 << 20)
+_BYTES_A_SAMPLE = 160  # Of the binned scan, with its images, as measured.
 _PHOTONS = 500, 1000, 2000, 8000
 """For each view that is simulated, in each round. The last leaves about 3 % of noise."""
 _NODES = 64
@@ -39,12 +46,27 @@ _TOO_DENSE = 1.1  # No soft tissue is.
 _LEAST_PRIMARY = 0.02  # Of the signal: the scatter is not known better than that.
 
 
-class Scatter:
+class ScatterRemoval(Physics):
+    name, cannot_follow, library_bytes = (
+        "fix_scatter",
+        ("tube_kv", "beam_hardening", "fix_metal"),
+        SPECTRA_BYTES,
+    )
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        self.check_path(source.geometry)
+        return Scatter(source, beam_of(source, options, context), options.scatter_scale, host())
+
+    def memory(self, geometry: Geometry) -> int:
+        return _BYTES_A_SAMPLE * min(prod(geometry.shape), _RESOLUTION.most_samples)
+
+
+class Scatter(Fitted):
     def __init__(
-        self, source: ScanSource, beam: Beam, scale: float | Literal["auto"], device: Device
+        self, source: SharedSource, beam: Beam, scale: float | Literal["auto"], device: Device
     ) -> None:
         small, (_, rows, columns) = BinnedModel(source, _RESOLUTION, device), source.geometry.shape
-        model = _Model(small, beam, scale)
+        self.beam, model = beam, _Model(small, beam, scale)
         before = model.lean_tissue()
         if scale == "auto" and not _LEAST_PATIENT < before < _TOO_DENSE:
             raise InputError(
@@ -75,19 +97,21 @@ class Scatter:
         if source.mu_water and before < _LEAN + 0.05 and (after := model.lean_tissue()) > _TOO_DENSE:
             warn(
                 f"Without that scatter, soft tissue reads {1000 * after - 1000:+.0f} HU. If the scanner "
-                "has a grid or has corrected its scatter, give --scatter-scale auto, or a number under 1."
+                "has a grid or has corrected its scatter, give --scatter-scale auto, or a number under 1.",
+                "too-much-scatter",
+                {"scatter_scale": "auto"},
             )
 
-    def apply(self, scan: Scan, rows: slice) -> None:
+    def apply(self, scan: Scan, views: Indices, rows: slice) -> None:
         """The noise of the whole signal stays in the primary, so the weights fall with its share squared."""
         places = places_of(scan.geometry, self._radius)
 
-        def work(views: slice) -> None:
-            logs = averaged(self._logs, self._places, places[views], self._step / 2)
+        def work(part: slice) -> None:
+            logs = averaged(self._logs, self._places, places[part], self._step / 2)
             logs = self._down[rows] @ logs @ self._across.T
-            share = _primary_share(np.exp(np.minimum(logs + scan.line_integrals[views], 5)))
-            scan.line_integrals[views] -= np.log(share)
-            scan.weights[views] *= share**2
+            share = _primary_share(np.exp(np.minimum(logs + scan.line_integrals[part], 5)))
+            scan.line_integrals[part] -= np.log(share)
+            scan.weights[part] *= share**2
 
         each_chunk(work, scan.geometry.views, scan.weights[0].size, 4 * IN_CACHE)
 

@@ -4,22 +4,30 @@ A ray with the line integral y crosses b mm of bone, which a coarse image tells.
 explain the rest follow from the spectrum, and y becomes μ_water t + μ_bone b.
 """
 
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ...backends.interface import Device
-from ...core.arrays import Float32, chunks
+from ...core.arrays import Float32, Indices, chunks
 from ...core.jit import kernel
 from ...core.messages import note, warn
 from ...core.threads import each_chunk
-from ...model.scan import Scan, ScanSource
+from ...model.geometry import Geometry
+from ...model.scan import Scan
 from ...projections.inpaint import IN_CACHE
-from .beam import BONE, WATER, Beam
+from ...sources.corrected import Fitted
+from ...sources.shared import SharedSource
+from ..correction import Context
+from ..options import Corrections
+from .beam import BONE, WATER, Beam, beam_of
 from .binned_model import BLOCK, BinnedModel, Part, Resolution, can_be_modelled
 from .flatness import NEAR, flattest
+from .order import SPECTRA_BYTES, Hardening, host
 
 _RESOLUTION = Resolution(across=128, views_a_voxel=0.75, most_samples=1 << 21)
+_BYTES_A_SAMPLE = 25  # Of the binned scan, with its images, as measured.
 _DENSEST_SOFT = 1.08  # Over water: liver and blood stay under it.
 _CALCIUM = 0.25  # The σ of a bone's calcium, over that of the mix with its attenuation.
 _DEEPEST = 16.0  # Beyond this line integral, the table goes on straight.
@@ -98,8 +106,19 @@ def _find_bone(small: BinnedModel, curve: Linearisation) -> Float32:
     return bone * np.float32(1 + np.clip(more / (1 + (error / _CALCIUM) ** 2), -2 * _CALCIUM, 2 * _CALCIUM))
 
 
-class WaterAndBone:
-    def __init__(self, source: ScanSource, beam: Beam, device: Device) -> None:
+class TubeHardening(Hardening):
+    name, cannot_follow, library_bytes = "tube_kv", ("fix_metal",), SPECTRA_BYTES
+
+    def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
+        return WaterAndBone(source, beam_of(source, options, context), host())
+
+    def memory(self, geometry: Geometry) -> int:
+        return _BYTES_A_SAMPLE * min(prod(geometry.shape), _RESOLUTION.most_samples)
+
+
+class WaterAndBone(Fitted):
+    def __init__(self, source: SharedSource, beam: Beam, device: Device) -> None:
+        self.outcome, self.mu_water = beam.kv, beam.mu_water
         self._bone: Part | None = None
         if can_be_modelled(source.geometry):
             small = BinnedModel(source, _RESOLUTION, device)
@@ -107,11 +126,14 @@ class WaterAndBone:
             self._bone = Part(_find_bone(small, self._curve), small.grid, device)
         else:
             self._curve = Linearisation(beam, 0.0)
-            warn("Bone cannot be found on this path, so the beam's hardening is corrected for water alone.")
+            warn(
+                "Bone cannot be found on this path, so the beam's hardening is corrected for water alone.",
+                "water-alone",
+            )
         note(f"Corrected beam hardening for {beam}; water has {beam.mu_water:.5g} /mm (tube_kv).")
 
-    def apply(self, scan: Scan, rows: slice) -> None:
-        for views in chunks(scan.geometry.views, scan.weights[0].size, BLOCK):
-            values = scan.line_integrals[views]
-            bone_mm = self._bone.along(scan.geometry[views]) if self._bone else np.zeros_like(values)
-            self._curve.apply(values, scan.weights[views], bone_mm)
+    def apply(self, scan: Scan, views: Indices, rows: slice) -> None:
+        for part in chunks(len(views), scan.weights[0].size, BLOCK):
+            values = scan.line_integrals[part]
+            bone_mm = self._bone.along(scan.geometry[part]) if self._bone else np.zeros_like(values)
+            self._curve.apply(values, scan.weights[part], bone_mm)

@@ -1,18 +1,17 @@
 """Several scans of one object, read as one."""
 
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from itertools import combinations, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from ...core.arrays import Indices
+from ...core.arrays import Float32, Indices
 from ...core.errors import InputError
 from ...core.messages import held_back
 from ...model.geometry.frame import USERS_FRAME, Frame
 from ...model.geometry.vectors import concatenated
-from ...model.scan import Scan
+from ..counts import CountConverter, Tally
 from .reader import ScanReader
 
 _SETTLED_FOR_EACH = ("axis_column", "sense")
@@ -43,42 +42,19 @@ class JoinedOrbits(ScanReader):
             first.warnings += heard.warnings
         self.assumed = list(dict.fromkeys(text for part in parts for text in part.assumed))
         self.warnings = list(dict.fromkeys(text for part in parts for text in part.warnings))
-        for part in parts:
-            part.assumed, part.warnings = [], []
-
-    def __copy__(self) -> "JoinedOrbits":
-        twin = object.__new__(JoinedOrbits)
-        vars(twin).update(vars(self), _orbits=list(map(copy, self._orbits)))
-        return twin
 
     def wants(self, key: str) -> bool:
         return key not in _SETTLED_FOR_EACH and self._orbits[0].wants(key)
 
-    def read_runs(self, runs: Sequence[Indices], rows: slice) -> Iterator[Scan]:
-        self._check_readable(
-            max(map(len, runs), default=0) * self.geometry[0, rows].rows * self.geometry.columns
-        )
-        spans = list(zip(self._starts, self._starts[1:], strict=False))
-        shares = [[run[(run >= start) & (run < end)] - start for run in runs] for start, end in spans]
-        readers = [
-            part.read_runs([run for run in own if len(run)], rows)
-            for part, own in zip(self._orbits, shares, strict=True)
-        ]
-        for number, run in enumerate(runs):
-            geometry, done = self.geometry[run, rows], 0
-            values, weights = np.empty(geometry.shape, np.float32), np.empty(geometry.shape, np.float32)
-            for reader, own in zip(readers, shares, strict=True):
-                if count := len(own[number]):
-                    piece = next(reader)
-                    values[done : done + count], weights[done : done + count] = (
-                        piece.line_integrals,
-                        piece.weights,
-                    )
-                    done += count
-            yield Scan(values, geometry, weights, self.mu_water, self.metadata)
-        for reader, own in zip(readers, shares, strict=True):
-            if any(map(len, own)):
-                next(reader, None)  # It says what its views had in them.
+    def fill(self, views: Indices, rows: slice, values: Float32, weights: Float32, tally: Tally) -> None:
+        ends = np.searchsorted(views, self._starts)
+        for part, first, (start, stop) in zip(self._orbits, self._starts, pairwise(ends), strict=False):
+            if start < stop:
+                part.fill(views[start:stop] - first, rows, values[start:stop], weights[start:stop], tally)
+
+    def _converter(self, rows: slice, tally: Tally) -> CountConverter | None:
+        """The first orbit that holds counts speaks for all."""
+        return next(filter(None, (part._converter(rows, tally) for part in self._orbits)), None)
 
 
 def joined_orbits(open_in: Callable[[Path, Frame], ScanReader], paths: Sequence[Path]) -> JoinedOrbits:

@@ -1,7 +1,6 @@
 """A scan whose headers have been read, and whose projections are read on demand."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from math import prod
@@ -11,9 +10,8 @@ from typing import Any, cast
 import numpy as np
 
 from ...core.arrays import Float32, Float64, Indices, chunks
-from ...core.communicator import Communicator
 from ...core.errors import InputError, naming
-from ...core.messages import Transcript, held_back, listening, muted, note, progress, warn
+from ...core.messages import held_back, muted, note, progress, warn
 from ...core.threads import each_chunk
 from ...io.files.limits import check_memory
 from ...io.options import TABLE_KEYS, ReadOptions
@@ -38,22 +36,23 @@ from ...model.geometry import Geometry, Orbit
 from ...model.geometry.frame import USERS_FRAME, Frame
 from ...model.geometry.units import check_units
 from ...model.scan import Scan
-from ...prepare.options import Corrections
-from ..counts import CountConverter
+from ..counts import CountConverter, Tally
+from ..options import CountOptions
+from ..source import ALL, Views, numbers_of
 from .stored_geometry import StoredGeometry
 
 _CHUNK_SAMPLES = 1 << 20
 
 
 class ScanReader:
-    """A ``ScanSource``: the header's values under the user's, then view selection, cropping and binning."""
+    """A ``Source``: the header's values under the user's, then view selection, cropping and binning."""
 
     def __init__(
         self,
         path: Path,
         header: Header,
         options: ReadOptions,
-        corrections: Corrections,
+        counting: CountOptions,
         frame: Frame | None = None,
     ) -> None:
         """``geometry`` and all that is read are in this ``frame``: by default the path's upright one."""
@@ -67,7 +66,7 @@ class ScanReader:
         self.metadata = dict(header.metadata)
         if not options.keep_identifiers:
             self.metadata.pop("identifiers", None)
-        self._options, self._corrections, self._has_spoken = options, corrections, False
+        self._options, self._counting = options, counting
 
         fields = {key: self._field(key) for key in ("flat", "dark")}
         field_paths = [path for field in fields.values() if isinstance(field, Frames) for path in field.paths]
@@ -111,7 +110,7 @@ class ScanReader:
             for key, field in fields.items()
         }
         self._means: dict[str, Float32] = {}
-        """Of the flat and dark images. Filled in place, so that copies of this reader share it."""
+        """Of the flat and dark images."""
         self._unbinned = geometry[views, *crop]
         self._bin = tuple(int(factor) for factor in np.broadcast_to(options.bin or 1, 2))
         self._bin = self._bin[::-1] if self.frame.transposed else self._bin
@@ -194,9 +193,7 @@ class ScanReader:
     def _parts(self, header: Header) -> list["ScanReader"]:
         whole = dict.fromkeys(("views", "crop_rows", "crop_columns", "bin", "feed_per_turn", *TABLE_KEYS))
         options = replace(self._options, **cast(Any, whole))
-        return [
-            ScanReader(self.path, part, options, self._corrections, USERS_FRAME) for _, part in header.parts
-        ]
+        return [ScanReader(self.path, part, options, self._counting, USERS_FRAME) for _, part in header.parts]
 
     def _joined(self, header: Header, parts: list["ScanReader"]) -> Geometry:
         from ...prepare.alignment.parts import settled, stacked
@@ -306,77 +303,80 @@ class ScanReader:
             return abs(self.center_row_doubt) > 2
         return key not in self._settled and (key in self._unconfirmed or self.stated.get(key) == "auto")
 
-    def read(self, views: slice | Indices = slice(None), rows: slice = slice(None)) -> Scan:
-        """These views, in rising order, and these rows, before any correction on line integrals."""
-        (scan,) = self.read_runs([np.atleast_1d(np.arange(self.geometry.views)[views])], rows)
-        return scan
+    def read(self, views: Views = ALL, rows: slice = ALL) -> Scan:
+        """These views and rows before any correction on line integrals, with all there is to say of them."""
+        geometry, tally = self.geometry[views, rows], Tally()
+        values, weights = self.arrays_for(geometry)
+        self.announce()
+        self.fill(numbers_of(self, views), rows, values, weights, tally)
+        self.report(tally)
+        return Scan(values, geometry, weights, self.mu_water, self.metadata)
 
-    def read_runs(self, runs: Sequence[Indices], rows: slice) -> Iterator[Scan]:
-        """``read`` for each of these runs of views. What they had in them is said once, at the end."""
+    def arrays_for(self, geometry: Geometry) -> tuple[Float32, Float32]:
+        with naming(self.path):
+            # An image that the user's selection of views leaves out may be missing.
+            if self._absent and (self._options.views is None or len(self._absent) == len(self._paths)):
+                more = f", and so are {len(self._absent) - 1:,} more" if len(self._absent) > 1 else ""
+                raise InputError(
+                    f"the image {self._absent[0]} is missing{more}. Restore them, or give --files."
+                )
+            check_memory(
+                8 * prod(geometry.shape), "the projections", "Read less with --bin, --views or --crop-rows."
+            )
+        return np.empty(geometry.shape, np.float32), np.empty(geometry.shape, np.float32)
+
+    def announce(self) -> None:
+        """Say what the headers left to assume or to doubt."""
+        for text in self.assumed:
+            note(text)
+        for text in self.warnings:
+            warn(text, "header")
+
+    def report(self, tally: Tally) -> None:
+        if tally.counts["samples"] and (converter := self._converter(ALL, tally)):
+            converter.report()
+        if count := tally.counts["not finite"]:
+            note(f"{count:,} samples are not finite; they get weight 0.")
+
+    def fill(self, views: Indices, rows: slice, values: Float32, weights: Float32, tally: Tally) -> None:
         wanted, factor = range(self.geometry.rows)[rows], self._bin[0]
         unbinned = slice(factor * min(wanted), factor * (max(wanted) + 1))
         # A starved pixel is averaged with the next rows, and an automatic flat takes its air from all.
         whole = self.wants("flat") and self.stated["values"] == "counts"
         band = slice(0, None) if whole else slice(max(unbinned.start - 1, 0), unbinned.stop + 1)
         own = slice(unbinned.start - band.start, unbinned.stop - band.start)
-        done, total, unusable = 0, sum(map(len, runs)), 0
         with naming(self.path), ExitStack() as stack:
-            self._check_readable(max(map(len, runs), default=0) * len(wanted) * self.geometry.columns)
-            converter = self._converter(band)
+            converter = self._converter(band, tally)
             read = stack.enter_context(self._frames.cropped(band, slice(None)).opened())
             given = self._weights and stack.enter_context(self._weights.cropped(band, slice(None)).opened())
 
-            def convert(views: Indices, y: Any, w: Any, values: Float32, weights: Float32) -> int:
+            def convert(at: slice, y: Any, w: Any) -> int:
                 """Returns how many samples are not finite."""
                 if converter:
                     y, counted = converter.convert(y)
                     w = counted if w is None else np.where(counted > 0, w, 0)
                     y, w = y[:, *self._late_crop], w[:, *self._late_crop]
                 with muted():
-                    piece = Scan(y[:, own], self._unbinned[views, unbinned], None if w is None else w[:, own])
+                    piece = Scan(
+                        y[:, own], self._unbinned[views[at], unbinned], None if w is None else w[:, own]
+                    )
                     if self._bin != (1, 1):
                         piece = piece.bin(*self._bin)
-                values[...] = piece.line_integrals[:, :: wanted.step]
-                weights[...] = piece.weights[:, :: wanted.step]
+                values[at] = piece.line_integrals[:, :: wanted.step]
+                weights[at] = piece.weights[:, :: wanted.step]
                 return 0 if converter else int(np.count_nonzero(~np.isfinite(y[:, own])))
 
             def convert_all(jobs: list[tuple[Any, ...]]) -> int:
                 return sum(each_chunk(lambda one: convert(*jobs[one.start]), len(jobs), 1, 1))
 
-            for views in runs:
-                geometry = self.geometry[views, rows]
-                values, weights = np.empty(geometry.shape, np.float32), np.empty(geometry.shape, np.float32)
-                parts = list(chunks(len(views), prod(self._stored_shape[1:]), _CHUNK_SAMPLES))
-                # In step, since some formats keep a view's values and weights in one file.
-                stated = read_ahead(given, views, parts) if given else None
-                for group, images in read_ahead(read, views, parts):
-                    progress("Reading", done + group[0].start, total)
-                    pieces = zip(
-                        group, images, next(stated)[1] if stated else [None] * len(group), strict=True
-                    )
-                    unusable += convert_all(
-                        [(views[at], y, w, values[at], weights[at]) for at, y, w in pieces]
-                    )
-                done += len(views)
-                yield Scan(values, geometry, weights, self.mu_water, self.metadata)
-        progress("Reading", total, total)
-        if converter:
-            converter.report()
-        if unusable:
-            note(f"{unusable:,} samples are not finite; they get weight 0.")
-
-    def _check_readable(self, samples: int) -> None:
-        # An image that the user's selection of views leaves out may be missing.
-        if self._absent and (self._options.views is None or len(self._absent) == len(self._paths)):
-            more = f", and so are {len(self._absent) - 1:,} more" if len(self._absent) > 1 else ""
-            raise InputError(f"the image {self._absent[0]} is missing{more}. Restore them, or give --files.")
-        check_memory(8 * samples, "the projections", "Read less with --bin, --views or --crop-rows.")
-        if not self._has_spoken:
-            self._has_spoken = True
-            for text in self.assumed:
-                note(text)
-            for text in self.warnings:
-                warn(text)
+            parts = list(chunks(len(views), prod(self._stored_shape[1:]), _CHUNK_SAMPLES))
+            # In step, since some formats keep a view's values and weights in one file.
+            stated = read_ahead(given, views, parts) if given else None
+            for group, images in read_ahead(read, views, parts):
+                progress("Reading", group[0].start, len(views))
+                pieces = zip(group, images, next(stated)[1] if stated else [None] * len(group), strict=True)
+                tally.counts["not finite"] += convert_all(list(pieces))
+        progress("Reading", 1, 1)
 
     def _level(self, key: str) -> Any:
         field = self._fields[key]
@@ -384,25 +384,10 @@ class ScanReader:
             self._means[key] = field.mean()
         return self._means.get(key, field)
 
-    def _converter(self, rows: slice) -> CountConverter | None:
+    def _converter(self, rows: slice, tally: Tally) -> CountConverter | None:
         if self.stated["values"] != "counts":
             return None
         flat, dark = (level[rows] if np.ndim(level) else level for level in map(self._level, self._fields))
         dtype = self._frames.dtype
         saturation = float(np.iinfo(dtype).max) if dtype.kind in "ui" else None
-        return CountConverter(flat, dark, self._corrections, saturation)
-
-
-@contextmanager
-def said_by_all(communicator: Communicator) -> Iterator[None]:
-    """For work that each rank does on data of its own: the root adds what only the others have said."""
-    with listening(heard := Transcript()):
-        yield
-    first, *others = communicator.gather(heard)
-    for say, kind in ((note, "notes"), (warn, "warnings")):
-        said = set(getattr(first, kind))
-        for rank, transcript in enumerate(others, 1):
-            for text in getattr(transcript, kind):
-                if text not in said:
-                    said.add(text)
-                    say(f"In the views of rank {rank}: {text}")
+        return CountConverter(flat, dark, self._counting, saturation, tally)

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 import oslalm_gpu as ol
 from oslalm_gpu.core.messages import Transcript, listening
 from oslalm_gpu.model.geometry import Orbit
-from oslalm_gpu.model.shared_scan import HeldScan
 from oslalm_gpu.prepare.alignment.center_row import settle_center_row
+from oslalm_gpu.sources.shared import SharedSource
 from tests.io.samples import (
     as_counts,
     assert_shows_balls,
@@ -200,7 +200,7 @@ def test_a_centre_row_in_air_is_not_moved_to_the_object():
     geometry = circle(60, 48, center_row=40)
     rod = np.repeat(integrals(circle(60, 1)), 48, axis=1) * (np.arange(48) < 20)[:, None]
     scan = ol.Scan(rod + np.random.default_rng(0).normal(0, 0.003, rod.shape), geometry)
-    assert settle_center_row(HeldScan(scan), shift=-33) == geometry
+    assert settle_center_row(SharedSource(scan), shift=-33) == geometry
 
 
 def test_a_nikon_offset_of_the_wrong_sign_is_put_right(tmp_path):
