@@ -34,7 +34,7 @@ SWEEP: dict[str, tuple[Any, ...]] = {
     "strength": (0.1, 1, 10),
 }
 PASSES = 26
-COST_BOUND, CHANGE_BOUND = 1.001, 0.25
+COST_BOUND, CHANGE_BOUND = 1.001, 0.08  # The whole sweep's worst change is 0.07.
 
 
 def follow(device: str, pitch: float, views: int, photons: float, shapes: str, strength: float) -> Any:

@@ -10,10 +10,15 @@ import pytest
 
 import oslalm_gpu as ol
 from oslalm_gpu.cli.main import main
+from tests.support.jobs import status_of
 from tests.support.surface import surface
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("data/*/surface.json"))]
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
 
 
 def takes_every_old_call(old, new):
@@ -32,7 +37,7 @@ def takes_every_old_call(old, new):
     )
 
 
-def test_the_comparison_of_parameters_can_fail(release):
+def test_the_comparison_of_parameters_can_fail():
     assert takes_every_old_call("a b= * c=", "a= b= d= * e= c= **more")
     for new in ("b= a * c=", "a b * c=", "a b=", "a * b= c=", "a b= * c= d", "a d= b= * c="):
         assert not takes_every_old_call("a b= * c=", new), new
@@ -83,4 +88,29 @@ def test_a_checkpoint_resumes_to_the_release_s_own_volume(release, solver, flags
     assert not end.value.code
     assert f"with {done} passes done" in capsys.readouterr().err
     resumed, whole = (ol.read_volume(path).hu() for path in (tmp_path / "v.h5", release / f"{solver}.h5"))
+    assert np.sqrt(np.mean((resumed - whole) ** 2)) < 0.1
+
+
+@pytest.mark.parametrize(
+    "release", [path for path in RELEASES if (path / "stopped.slabs").exists()], ids=lambda path: path.name
+)
+def test_a_half_finished_folder_of_slabs_resumes(release, tmp_path, capsys):
+    """SIGTERM stopped this command in the second slab."""
+    shutil.copytree(release / "stopped.slabs", tmp_path / "v.h5.slabs")
+    line = [
+        "reconstruct",
+        release / "faulty.h5",
+        "-o",
+        tmp_path / "v.h5",
+        "--iterations",
+        4,
+        "--slabs",
+        3,
+        "--resume",
+    ]
+    assert status_of(*line, "--no-fix-outliers") == 2
+    assert status_of(*line) == 0
+    said = capsys.readouterr().err
+    assert "with 1 slab done" in said and "with 1 pass done" in said
+    resumed, whole = (ol.read_volume(path).hu() for path in (tmp_path / "v.h5", release / "slabs.h5"))
     assert np.sqrt(np.mean((resumed - whole) ** 2)) < 0.1

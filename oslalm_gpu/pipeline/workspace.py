@@ -119,11 +119,8 @@ class Workspace:
     @contextmanager
     def working(self) -> Iterator[None]:
         """With the job's threads, and the scan's name, if it has one, in front of refusals."""
-        reader = self.opened.reader
-        with (
-            naming(reader.path) if reader else nullcontext(),
-            offering(self._own_settings.threads or available_cores()),
-        ):
+        threads, reader = self._own_settings.threads or available_cores(), self.opened.reader
+        with naming(reader.path) if reader else nullcontext(), offering(threads):
             yield
 
     @cached_property

@@ -202,13 +202,20 @@ def test_a_terminal_gets_a_bar_with_the_time_left(oslalm):
 @pytest.mark.parametrize("command", ["reconstruct", "info", "preview", "convert", "simulate", "demo"])
 def test_help_fits_80_columns_with_no_type_and_no_cut_name(oslalm, monkeypatch, command):
     monkeypatch.setenv("COLUMNS", "80")
-    text = oslalm(f"{command} --help")[1]
+    text = oslalm(f"{command} --help" + "-all" * (command not in ("simulate", "demo")))[1]
     assert max(map(len, text.splitlines())) <= 80
     assert not re.search(r"<\w+>|[a-z-]…", text)
     if command == "reconstruct":
         # No flag can give a function.
         names = {flag(spec.name) for group in GROUPS for spec in fields(group)} - {"--denoiser"}
         assert names | {"--no-match-resolution", "Geometry:"} <= set(text.split())
+
+
+def test_help_shows_the_everyday_flags_and_the_way_to_the_others(oslalm):
+    status, text = oslalm("reconstruct --help")[:2]
+    shown = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text)
+    assert status == 0 and 12 <= len(shown) <= 18
+    assert {"--output", "--strength", "--memory", "--help-all"} <= set(shown) and "--rho" not in text
 
 
 def test_choices_ignore_case(oslalm):

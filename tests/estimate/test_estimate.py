@@ -11,12 +11,14 @@ import pytest
 import oslalm_gpu as ol
 from benchmarks.memory import TOLERANCE, compare, write_simulated
 from benchmarks.workloads import clinical
+from oslalm_gpu.backends.cpu.backend import CpuBackend
 from oslalm_gpu.estimate import budget as verdict
-from oslalm_gpu.estimate import summary
+from oslalm_gpu.estimate import duration, summary
 from oslalm_gpu.estimate.available import available_bytes
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.solve.slabs import solve
+from oslalm_gpu.solvers import loop
 from oslalm_gpu.sources.cache import Cache
 from tests.backends.cuda.standins import installed
 from tests.support.jobs import ONE_THREAD, status_of
@@ -55,9 +57,36 @@ def test_a_dry_run_shows_the_job_and_writes_nothing(scan_files, tmp_path, capsys
 def test_info_and_python_give_the_same_forecast(scans, scan_files, capsys):
     assert status_of("info", scan_files["axial"], "--json", *ONE_THREAD) == 0
     shown = json.loads(capsys.readouterr().out)
-    forecast = ol.reconstruct(scans["axial"], dry_run=True, device="cpu", threads=1, iterations=7)
+    forecast = ol.reconstruct(scans["axial"], dry_run=True, device="cpu", threads=1)
     assert forecast["memory"]["peak_bytes"] == pytest.approx(shown["memory"]["peak_bytes"], rel=0.01)
-    assert forecast["time"]["estimated_seconds"] > 7 * forecast["time"]["pass_seconds"] > 0
+
+
+@pytest.mark.parametrize("kind", ["axial", "helical"])
+def test_the_time_forecast_on_a_processor_whose_clock_counts_the_work(scans, monkeypatch, kind):
+    """A projection takes a second for each voxel and view, and an image update five for each voxel."""
+    clock, opened = [0], CpuBackend.__init__
+
+    def counted(owner, name, seconds):
+        work = getattr(owner, name)
+        setattr(owner, name, lambda *given, **more: clock.append(seconds(*given)) or work(*given, **more))
+
+    def open_counting(backend, geometry, domain, *more):
+        opened(backend, geometry, domain, *more)
+        voxels = domain.grid.size * (1 if domain.columns is None else domain.columns.mean())
+        counted(backend.rays, "project", lambda x, batch: voxels * len(backend.rays.fetch(batch)))
+        counted(backend.rays, "back_project", lambda batch, *_: voxels * len(backend.rays.fetch(batch)))
+        counted(backend.images, "primal_update", lambda *_: 5 * voxels)
+
+    monkeypatch.setattr(CpuBackend, "__init__", open_counting)
+    monkeypatch.setitem(duration._SAMPLE, "cpu", (1, 24))  # It times a part, as on a large scan.
+    for module in (duration, loop):
+        monkeypatch.setattr(module, "perf_counter", lambda: sum(clock))
+    job = {"device": "cpu", "threads": 1, "iterations": 7}
+    forecast, started = ol.reconstruct(scans[kind], dry_run=True, **job)["time"], sum(clock)
+    history = ol.reconstruct(scans[kind], **job).history
+    assert forecast["pass_seconds"] == pytest.approx(history[-1].seconds / 7, rel=0.05)
+    # The forecast also allows for reading and the analytic start, which this clock does not count.
+    assert forecast["estimated_seconds"] == pytest.approx(sum(clock) - started, rel=0.2)
 
 
 def test_a_job_too_large_is_refused_with_flags_that_fit(scan_files, tmp_path, capsys, room):

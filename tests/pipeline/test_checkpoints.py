@@ -75,7 +75,7 @@ def test_every_solver_resumes_to_the_same_bits(scans, tmp_path, name):
         resumed = ol.reconstruct(scan, checkpoint=path, resume=True, **settings)
     np.testing.assert_array_equal(resumed.volume, whole.volume)
     assert [replace(a, seconds=0) for a in resumed.history] == [replace(a, seconds=0) for a in whole.history]
-    # The rays' loads are quicker to make again than to save.
+    # The row sums are quicker to make again than to save.
     again = {"Step sizes"} if name in ("default", "fast", "surroundings") else set()
     assert tasks.seen == {"Passes"} | again | ({"Surroundings"} if name == "surroundings" else set())
     assert not path.exists()
@@ -159,7 +159,7 @@ def test_a_checkpoint_is_never_an_input_or_an_output(command, tmp_path):
     [
         (["--strength", 2], "strength was 1 and is now 2"),
         (["--subsets", 5], "subsets was 4 and is now 5"),
-        (["--algorithm", "os-sqs"], "algorithm was os-lalm and is now os-sqs"),
+        (["--algorithm", "os-sqs"], "algorithm was spdhg and is now os-sqs"),
         (["--voxel-size", 1.5, 1.5, 1.5], "voxel_size was 1.4 1.4 1.4"),
         (["--bin", 2], "bin was not given and is now 2"),
         (["--beam-hardening", "1,0.1"], "differs in its line integrals"),
@@ -268,14 +268,26 @@ def test_a_version_1_checkpoint_of_the_default_solver_resumes(tmp_path):
     path = shutil.copy(ROOT / "tests/data/version-1-default.checkpoint", tmp_path)
     resumed = ol.reconstruct(scan, checkpoint=path, resume=True, **settings)
     assert any("6 passes done" in text for text in resumed.notes)
-    assert rms_hu(resumed.volume, ol.reconstruct(scan, weighting="counts", **settings).volume) < 0.05
+    assert (
+        rms_hu(
+            resumed.volume,
+            ol.reconstruct(scan, weighting="counts", **settings | {"algorithm": "spdhg"}).volume,
+        )
+        < 0.05
+    )
 
 
-def test_a_version_2_checkpoint_resumes_with_its_multipliers(tmp_path):
+@pytest.mark.parametrize(("version", "algorithm"), [(2, "os-lalm"), (2, "spdhg"), (3, "spdhg")])
+def test_a_later_checkpoint_resumes_with_its_dual_variables(tmp_path, version, algorithm):
+    """Version 2 called SPDHG os-lalm, and the command that wrote it may have done so too."""
     scan, settings = version_1_job()
-    settings |= {"algorithm": "os-lalm", "subsets": 3, "iterations": 60, "weighting": "counts"}
-    path = shutil.copy(ROOT / "tests/data/version-2.checkpoint", tmp_path)
+    settings |= {"algorithm": algorithm, "subsets": 3, "iterations": 60, "weighting": "counts"}
+    path = shutil.copy(ROOT / f"tests/data/version-{version}.checkpoint", tmp_path)
+    assert SavedState.of(Path(path)).version == version
     assert SavedState.of(Path(path)).shapes["targets"] == scan.geometry.shape
     resumed = ol.reconstruct(scan, checkpoint=path, resume=True, **settings)
-    assert any("6 passes done" in text for text in resumed.notes)
-    assert rms_hu(resumed.volume, ol.reconstruct(scan, **settings).volume) < 0.05
+    assert any("6 passes done" in text for text in resumed.notes) and resumed.settings["algorithm"] == "spdhg"
+    assert (
+        rms_hu(resumed.volume, ol.reconstruct(scan, **resumed.settings | {"start": settings["start"]}).volume)
+        < 0.05
+    )

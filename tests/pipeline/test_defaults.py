@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import oslalm_gpu as ol
 from benchmarks import stability
+from oslalm_gpu.pipeline.workspace import Workspace
 from oslalm_gpu.simulate.scanning import Dose, add_noise
 from oslalm_gpu.simulate.shapes import Shape, line_integrals, voxelize
 from tests.support.scans import (
@@ -126,10 +127,8 @@ def test_the_look_is_kept_across_voxel_sizes_and_follows_the_strength():
 
 
 def test_a_slab_agrees_with_the_whole_volume():
-    scan = noisy_scan(scanner(views=300, turns=4, feed=14))
-    whole = run(scan)
-    slab = run(scan, whole.grid[10:13], beta=whole.settings["beta"], delta=whole.settings["delta"])
-    assert rms_hu(slab.volume, whole.volume[10:13]) < 1
+    space = Workspace(noisy_scan(scanner(views=300, turns=4, feed=14)), {"device": "cpu", "threads": 1})
+    assert rms_hu(space.solve(range(10, 13)).volume, space.solve().volume[10:13]) < 1
 
 
 def test_unseen_voxels_follow_their_neighbours_and_stay_finite():
@@ -191,7 +190,7 @@ def test_the_automatic_stop_is_about_1_hu_from_converged(kind):
 def test_the_default_never_diverges(case):
     cost, change = stability.follow("cpu", **case)
     assert cost <= 1.001
-    assert change < 0.25
+    assert change < stability.CHANGE_BOUND
 
 
 @pytest.mark.parametrize(

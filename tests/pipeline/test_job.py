@@ -8,7 +8,7 @@ import pytest
 
 import oslalm_gpu as ol
 from oslalm_gpu.core.messages import listening
-from oslalm_gpu.pipeline import sweeps
+from oslalm_gpu.solve.execution import Execution
 from oslalm_gpu.sources.files.reader import ScanReader
 from tests.support.jobs import SignalAt, rms_hu, status_of, volume_of
 from tests.support.scans import BODY, exact_scan, scanner
@@ -32,10 +32,10 @@ def test_the_command_and_python_agree_on_a_partial_grid(kind, tmp_path, monkeypa
     corrected_whole = ol.read_scan(path, beam_hardening="auto")
     assert rms_hu(ol.reconstruct(corrected_whole, grid, iterations=8).volume, command) < 0.1
 
-    whole_read = ScanReader.read
-    monkeypatch.setattr(ScanReader, "read", lambda *key: read.append(whole_read(*key)) or read[-1])
+    fill = ScanReader.fill
+    monkeypatch.setattr(ScanReader, "fill", lambda *job: read.append(job[3].size) or fill(*job))
     ol.reconstruct(str(path), grid, iterations=1)
-    assert sum(part.weights.size for part in read) < 0.6 * y.size + 40 * y[0].size  # The air's sample.
+    assert 0 < sum(read) < 0.6 * y.size + 40 * y[0].size  # The air's sample.
 
 
 def test_a_scan_in_memory_takes_no_options_of_reading(scans):
@@ -91,9 +91,9 @@ def test_a_users_beta_on_binned_pixels_comes_with_its_equivalent():
 
 @pytest.mark.parametrize("choice", [["--strengths", "1"], ["--axis-columns", "15"]], ids=str)
 def test_a_preview_keeps_to_its_threads(choice, scan_files, tmp_path, monkeypatch):
-    threads, carry_out = [], sweeps.carry_out
+    threads, begin = [], Execution.begin
     monkeypatch.setattr(
-        sweeps, "carry_out", lambda *job: threads.append(job[1].device.threads) or carry_out(*job)
+        Execution, "begin", lambda *job: threads.append(job[0].plan.device.threads) or begin(*job)
     )
     assert status_of("preview", scan_files["axial"], "-o", tmp_path / "p.png", "--threads", 5, *choice) == 0
     assert threads == [5]

@@ -15,15 +15,12 @@ from hypothesis import strategies as st
 
 import oslalm_gpu as ol
 from benchmarks.commands import find_mpiexec
-from oslalm_gpu.core.communicator import ALONE
-from oslalm_gpu.core.messages import Listener, Transcript, listening
-from oslalm_gpu.estimate import budget
+from oslalm_gpu.core.messages import Listener, listening
 from oslalm_gpu.estimate.cuts import Cutting
 from oslalm_gpu.estimate.memory import PROGRAM_BYTES
 from oslalm_gpu.io.volumes import volume_file
-from oslalm_gpu.model.settings import Settings
-from oslalm_gpu.pipeline import streamed
-from oslalm_gpu.pipeline.inputs import ScanOnDisk
+from oslalm_gpu.sources import shared
+from oslalm_gpu.sources.files import first_reading
 from oslalm_gpu.sources.files.reader import ScanReader
 from tests.backends.cuda.standins import installed
 from tests.support.jobs import COMMAND, HU, ONE_THREAD, make_scan, spoiled, status_of, volume_of
@@ -56,21 +53,26 @@ CASES = {
         lambda: make_scan("axial"),
         {"shape": (12, 6, 6), "voxel_size": (1.4, 0.25, 0.25), "iterations": 4},
     ),
+    "spoiled": (lambda: spoiled(make_scan("helical")), {"axis_column": "auto", "iterations": 4}),
     "helical fbp": (lambda: make_scan("helical"), {"algorithm": "fbp"}),
     "fbp": (lambda: make_scan("rolled"), {"algorithm": "fbp"}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_slabs_give_the_volume_of_one_piece(case):
-    scan, options = CASES[case][0](), CASES[case][1] | CPU
+def test_slabs_give_the_volume_of_one_piece(case, tmp_path):
+    scan, options = tmp_path / "scan.h5", CASES[case][1] | CPU
+    ol.write_scan(scan, CASES[case][0]())
     whole, slabs = (ol.reconstruct(scan, slabs=count, **options) for count in (1, 3))
     assert any("3 overlapping slabs" in text for text in slabs.notes)
     assert (slabs.grid, slabs.settings, slabs.warnings) == (whole.grid, whole.settings, whole.warnings)
+    assert [text for text in slabs.notes if "slabs" not in text] == [
+        text for text in whole.notes if "settled" not in text
+    ]
     assert worst_slice_hu(slabs.volume, whole.volume) < 2
 
 
-def test_slabs_run_on_a_card(scans):
+def test_slabs_run_on_a_gpu(scans):
     with installed():
         job = {"device": "cuda", "voxel_size": (2, 5, 5), "iterations": 1, "subsets": 3}
         whole, slabs = (ol.reconstruct(scans["axial"][::5], slabs=count, **job) for count in (1, 2))
@@ -88,31 +90,6 @@ def test_a_users_volumes_serve_every_slab(scans):
     assert np.array_equal(
         ol.reconstruct(scans["axial"], slabs=4, **options).volume.any(axis=(1, 2)), support.any(axis=(1, 2))
     )
-
-
-@pytest.mark.parametrize("kind", ["axial", "helical"])
-def test_a_streamed_scan_gets_the_corrections_of_one_in_memory(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(streamed, "run_views", lambda _: 24)
-    scan = spoiled(make_scan(kind))
-    y = scan.line_integrals + np.float32(0.1)
-    ol.write_scan(path := tmp_path / "scan.h5", ol.Scan(y - 0.03 * y**2, scan.geometry, scan.weights))
-    options = {"axis_column": "auto", "beam_hardening": (1, 0.03)}
-    with listening(in_memory := Transcript()):
-        expected = ol.read_scan(path, **options)
-    with listening(in_passing := Transcript()):
-        source, *_ = ScanOnDisk(path, options).stream(Settings(**CPU), ALONE)
-        found = source.read()
-    assert sum(map(bool, expected.metadata["corrections"].values())) >= 4
-    assert found.metadata == expected.metadata
-    for heard, said in zip(vars(in_passing).values(), vars(in_memory).values(), strict=True):
-        assert sorted(re.sub(r"[\d.]+", "", t) for t in heard) == sorted(
-            re.sub(r"[\d.]+", "", t) for t in said
-        )
-    assert np.abs(found.geometry.detector - expected.geometry.detector).max() < 0.01
-    assert np.array_equal(found.weights > 0, expected.weights > 0)
-    assert np.abs(found.line_integrals - expected.line_integrals)[found.weights > 0].max() < 2e-3
-    part = source.read(np.arange(3, 40, 2), slice(2, 5))
-    assert np.array_equal(part.weights, found.weights[3:40:2, 2:5])
 
 
 @given(st.integers(1, 300), st.floats(0, 0.9), st.floats(1e-4, 0.1), st.data())
@@ -146,23 +123,16 @@ def test_a_job_that_does_not_fit_takes_slabs_by_itself(tmp_path, monkeypatch, ca
     ]
     assert status_of("info", path, "--json", *line[4:]) == 0
     needed = json.loads(capsys.readouterr().out)["memory"]["peak_bytes"]
-    monkeypatch.setattr(budget, "PROGRAM_BYTES", 0)
-    monkeypatch.setattr(
-        budget, "available_bytes", lambda **_: (needed - (needed - PROGRAM_BYTES) // 5, "this container")
-    )
+    line += ["--memory", (needed - (needed - PROGRAM_BYTES) // 5) / 1e9]
     assert status_of(*line, "--dry-run") == 0
     count = int(re.search(r"slabs +(\d+)", capsys.readouterr().out)[1])
     assert status_of(*line, "--slabs", 1) == 2
     assert "with --slabs 1, the job needs" in capsys.readouterr().err
 
-    read, sizes = ScanReader.read_runs, []
-
-    def counting(reader, runs, rows):
-        sizes.extend(map(len, runs))
-        return read(reader, runs, rows)
-
-    monkeypatch.setattr(ScanReader, "read_runs", counting)
-    monkeypatch.setattr(streamed, "run_views", lambda _: 50)
+    fill, sizes = ScanReader.fill, []
+    monkeypatch.setattr(ScanReader, "fill", lambda *job: sizes.append(len(job[1])) or fill(*job))
+    for module in (shared, first_reading):
+        monkeypatch.setattr(module, "BLOCK_SAMPLES", 50 * geometry.rows * geometry.columns)
     assert status_of(*line) == 0
     assert max(sizes) < 0.8 * geometry.views
     assert f"{count} overlapping slabs" in " ".join(ol.read_volume(tmp_path / "v.h5").notes) and count > 1

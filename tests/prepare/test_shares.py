@@ -1,36 +1,17 @@
 """Processes that each hold a run of views correct them as one process would."""
 
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
-from threading import Barrier
-
 import numpy as np
 
 from benchmarks.host import write_counts
 from oslalm_gpu.core import threads
 from oslalm_gpu.core.arrays import chunks
-from oslalm_gpu.core.communicator import Communicator
 from oslalm_gpu.doctor.workloads import micro_ct
 from oslalm_gpu.model.settings import DeviceSettings
 from oslalm_gpu.prepare import Corrections, correct
 from oslalm_gpu.sources.files.opening import open_scan
 from oslalm_gpu.sources.shared import Share
 from tests.prepare.scans import BODY, copy_of, hearing, measure, scanner
-
-
-class ThreadTeam(Communicator):
-    def __init__(self, rank, slots, barrier):
-        self.rank, self.size, self._slots, self._barrier = rank, len(slots), slots, barrier
-
-    def gather(self, value):
-        self._slots[self.rank] = value
-        self._barrier.wait()
-        values = list(self._slots)
-        self._barrier.wait()
-        return values
-
-    def total(self, part):
-        return sum(self.gather(part))
+from tests.support.ranks import on_ranks
 
 
 def test_shares_give_the_values_and_the_notes_of_the_whole():
@@ -41,26 +22,26 @@ def test_shares_give_the_values_and_the_notes_of_the_whole():
     y[:, 3, 30] = 1
     y[:, 8, 90] -= 0.5
     y[[0, 48, 119, 120, 179], 5, [20, 40, 60, 70, 80]] += [-1, 2, -1, 2, -1]
-    cuts, slots, barrier = [0, 50, 120, 180], [None] * 3, Barrier(3, timeout=120)
+    cuts = [0, 50, 120, 180]
 
     def corrected(part, share=None):
         with hearing() as heard:
             options = Corrections(beam_hardening=(1, 0.1))
             return correct(copy_of(part), options, find_axis=True, share=share), heard.notes
 
-    def member(rank, run):
+    def member(communicator):
+        run = cuts[communicator.rank : communicator.rank + 2]
         held = slice(max(run[0] - 8, 0), min(run[1] + 8, 180))
-        share = Share(scan.geometry, slice(*run), held, ThreadTeam(rank, slots, barrier))
+        share = Share(scan.geometry, slice(*run), held, communicator)
         return held, *corrected(scan[held], share)
 
     whole, notes = corrected(scan)
     assert len(notes) == 8
-    with ThreadPoolExecutor(3) as pool:
-        for held, part, own_notes in pool.map(member, range(3), pairwise(cuts)):
-            assert own_notes == notes
-            assert part.geometry == whole.geometry[held]
-            np.testing.assert_allclose(part.line_integrals, whole.line_integrals[held], atol=1e-5)
-            np.testing.assert_allclose(part.weights, whole.weights[held], rtol=1e-5)
+    for held, part, own_notes in on_ranks(3, member):
+        assert own_notes == notes
+        assert part.geometry == whole.geometry[held]
+        np.testing.assert_allclose(part.line_integrals, whole.line_integrals[held], atol=1e-5)
+        np.testing.assert_allclose(part.weights, whole.weights[held], rtol=1e-5)
 
 
 def test_threads_share_the_corrections_and_change_no_bit(monkeypatch):
