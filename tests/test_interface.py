@@ -3,6 +3,7 @@
 import inspect
 import io
 import logging
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,11 +15,11 @@ from PIL import Image
 import oslalm_gpu as ol
 import oslalm_gpu.torch
 from oslalm_gpu import prepare
-from oslalm_gpu.cli.flags import READING, SOLVING
 from oslalm_gpu.core.messages import listening, warn
 from oslalm_gpu.core.terminal import open_terminal
 from oslalm_gpu.report.notebook import geometry_figure
 from tests.support import keywords
+from tests.support.jobs import spoiled
 from tests.support.scans import KINDS
 
 
@@ -27,13 +28,23 @@ def test_the_keywords_types_are_up_to_date():
         assert path.read_text("utf-8") == text, f"run: {keywords.COMMAND}"
 
 
-def test_help_shows_each_option_with_its_default_and_the_flag_s_text():
-    parameters, text = inspect.signature(ol.reconstruct).parameters, " ".join(ol.reconstruct.__doc__.split())
-    for group in (*READING, *SOLVING):
-        for name, spec in group.__dataclass_fields__.items():
-            assert parameters[name].default == spec.default
-            assert f"{name}: {spec.metadata['help']}".replace("- ", "-") in text.replace("- ", "-")
+def test_help_explains_each_keyword():
+    parameters, text = inspect.signature(ol.reconstruct).parameters, ol.reconstruct.__doc__
+    assert {"strength", "axis_column", "fix_rings", "checkpoint"} < set(parameters)
+    assert [name for name in parameters if not re.search(rf"^ +{name}: \S+", text, re.MULTILINE)] == []
+    assert re.search(r"strength: .*smooth", text)
     assert "iterations: int | None = None" in str(inspect.signature(ol.reconstruct))
+
+
+def test_the_defaults_that_help_shows_are_those_of_a_run(scans, tmp_path):
+    ol.write_scan(path := tmp_path / "scan.h5", spoiled(scans["axial"]))
+    parameters = inspect.signature(ol.reconstruct).parameters.values()
+    shown = {each.name: each.default for each in parameters if each.default is not each.empty}
+    assert (shown["strength"], shown["lower"], shown["fix_rings"], shown["fix_metal"]) == (1, 0, True, False)
+    quick = {"iterations": 2, "threads": 1}
+    plain, spelt_out = (ol.reconstruct(path, **keywords) for keywords in (quick, shown | quick))
+    assert np.array_equal(spelt_out.volume, plain.volume)
+    assert spelt_out.settings == plain.settings
 
 
 def public_callables():

@@ -37,6 +37,25 @@ def bed_position_shares(orbit: Orbit, grid: Grid) -> Float32:
     return (claims / claims.sum(axis=0)).astype(np.float32)
 
 
+def whole_bed_positions(orbit: Orbit, views: range) -> range:
+    """The run of views that holds these, and cuts no bed position: FDK needs all of a circle.
+
+    FDK finds the bed positions anew among the views that it gets. If it would group these in another way
+    than the whole scan's, it gets all views.
+    """
+    first, end = views.start, views.stop
+    while True:
+        held = [each for each in orbit.bed_positions if ((each >= first) & (each < end)).any()]
+        if sum(map(len, held)) == end - first:
+            break
+        first, end = min(int(each[0]) for each in held), max(int(each[-1]) for each in held) + 1
+    if len(held) > 1:
+        found = Orbit.of(orbit.geometry[first:end]).bed_positions
+        if [each.tolist() for each in found] != [(each - first).tolist() for each in held]:
+            return range(orbit.geometry.views)
+    return range(first, end)
+
+
 def add_bed_positions(
     views: UprightViews, backend: Backend, domain: Domain, out: Volume, device: Device | None,
     add_circle: Callable[[Any, Rays, Volume], None],

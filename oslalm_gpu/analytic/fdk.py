@@ -12,10 +12,10 @@ from ..core.arrays import Float32, Float64, chunks
 from ..core.messages import progress
 from ..core.threads import Workers
 from ..model.geometry import Geometry, Orbit
-from .filtering import RampFilter, extended, smoothstep
+from .filtering import RampFilter, extended, fill_short_side
+from .redundancy import choose_redundancy, lacks_short_side
 from .views import UprightViews
 
-_OFFSET_FROM = 0.9  # A detector counts as offset once its short side is under this share of the long one.
 FDK_PIECE = 1 << 18  # The samples that a thread filters at once, within its cache.
 
 
@@ -39,26 +39,6 @@ def _around_circle(orbit: Orbit) -> tuple[Float64, Float64]:
     return (angles - start) % (2 * np.pi), shares
 
 
-def _redundancy(orbit: Orbit, angle: Float64, fan: Float64) -> Float64:
-    """Shares that add up to 1 for the two rays along one line, (b, γ) and (b + π − 2γ, −γ).
-
-    Each ray's claim fades out towards the ends of a short scan and the short side of an offset detector.
-    """
-    (low, high), arc = orbit.fan_rad, orbit.arc_rad
-
-    def claim(b: Float64, gamma: Float64) -> Float64:
-        out = np.ones_like(gamma)
-        if 0 < arc < 2 * np.pi:
-            fade, b = max(arc - np.pi, np.radians(10)) / 2, b % (2 * np.pi)
-            out = smoothstep(b / fade) * smoothstep((arc - b) / fade)
-        if (short := min(-low, high)) < _OFFSET_FROM * max(-low, high):
-            out = out * smoothstep(0.5 + np.sign(low + high) * gamma / max(2 * short, 1e-12))
-        return out
-
-    own = claim(angle, fan)
-    return own / np.maximum(own + claim(angle + np.pi - 2 * fan, -fan), 1e-30)
-
-
 def _fan_angles(geometry: Geometry) -> tuple[Float64, Float64]:
     """Each column's angle γ from the ray through the axis, and its horizontal distance from the source."""
     x, y = geometry.source.T[:2, :, None]
@@ -71,7 +51,7 @@ def _extension(geometry: Geometry, orbit: Orbit, radius: float) -> tuple[int, in
     """The columns to add before and after the detector so that it sees a disc of this radius."""
     turn = np.linspace(0, 2 * np.pi, 180)
     rim = min(radius, 0.85 * orbit.source_to_axis) * np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=1)
-    _, column = geometry[geometry.views // 2].project(rim[None])
+    _, column = (geometry if orbit.detector_shifts else geometry[geometry.views // 2]).project(rim[None])
     needs = np.array([-column.min(), column.max() - (geometry.columns - 1)])
     before, after = np.clip(np.ceil(needs), 0, 3 * geometry.columns).astype(int).tolist()
     return before, after
@@ -84,22 +64,22 @@ class FdkFilter:
         self.before, self.after = _extension(given, orbit, radius)
         columns = self.before + given.columns + self.after
         self.geometry = geometry = given.window(first_column=-self.before, columns=columns)
-        self._orbit, (self._angles, self._shares) = orbit, _around_circle(orbit)
+        angles, self._shares = _around_circle(orbit)
+        self._redundancy = choose_redundancy(orbit, angles, self._shares)
+        self._lacks_short_side = lacks_short_side(orbit)
         width = float(np.linalg.norm(geometry.u[0]))
         arc_step = width / geometry.curvature_radius if geometry.curvature_radius else 0.0
         self.ramp = RampFilter(columns, 1 / width, smoothing, arc_step)
 
     def weighted(self, values: Float32, numbers: slice, truncated: bool = False) -> Float32:
         """These views, widened and weighted for the ramp. ``values`` may be overwritten."""
-        part, angles, shares = (
-            self.geometry[numbers],
-            self._angles[numbers, None],
-            self._shares[numbers, None],
-        )
+        part, shares = self.geometry[numbers], self._shares[numbers, None]
         fan, run = _fan_angles(part)
         to_axis = np.hypot(part.source[:, :1], part.source[:, 1:2])
         values = extended(values, self.before, self.after, np.sin(fan[0]) if truncated else None)
-        weight = _redundancy(self._orbit, angles, fan) * shares * to_axis * np.cos(fan)
+        if self._lacks_short_side:
+            fill_short_side(values, self.before, self.after, np.sin(fan[0]))
+        weight = self._redundancy(numbers, fan) * shares * to_axis * np.cos(fan)
         values *= (weight * run / part.distance[:, None]).astype(np.float32)[:, None]
         rise = part.positions(np.arange(part.rows), 0)[..., 2] - part.source[:, 2:]
         values /= np.sqrt(

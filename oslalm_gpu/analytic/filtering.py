@@ -32,6 +32,25 @@ def extended(values: Float32, before: int, after: int, offsets: Float64 | None =
     return out
 
 
+def fill_short_side(values: Float32, before: int, after: int, offsets: Float64) -> None:
+    """Estimate what passes beside a half-fan detector, in rows that were ``extended`` by so many columns.
+
+    Each row falls from its edge as a quarter ellipse, whose area is that of the long side beyond the same
+    distance from the axis. A mirror image would have that area too, but would copy details to a wrong place.
+    """
+    if abs(offsets[before]) < abs(offsets[-after - 1]):
+        values, offsets, after = values[..., ::-1], offsets[::-1], before
+    if not after:
+        return
+    t = offsets * np.sign(offsets[-1] - offsets[0])
+    beyond, room = t[-after:] - t[-after - 1], t[-1] - t[-after - 1]
+    edge = np.maximum(values[..., -after - 1, None], np.float32(1e-20))
+    area = values @ (np.gradient(t) * (t < -abs(t[-after - 1])))
+    # An object on the short side alone has no such area. A quarter of the room spares it a step.
+    length = np.clip(4 / np.pi * area[..., None] / edge, room / 4, room)
+    values[..., -after:] = edge * np.sqrt(np.maximum(1 - (beyond / length) ** 2, 0))
+
+
 class RampFilter:
     """Convolution with the band-limited ramp, h(0) = 1/4 and h(n) = −1/(π n)² for odd n, times ``gain``.
 

@@ -30,6 +30,8 @@ def unfit_helix(orbit: Orbit) -> str | None:
     """What this method cannot follow in a helix, if anything."""
     if orbit.bed_positions:
         return None
+    if orbit.detector_shifts:
+        return "shifts its detector sideways"
     angles = orbit.angles_rad
     if np.abs(np.diff(angles)).sum() > np.ptp(angles) + np.pi / 2:  # More than an encoder's jitter.
         return "turns back"

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..analytic.bed_positions import whole_bed_positions
 from ..backends.interface import Domain
 from ..model.geometry import Geometry, Orbit
 from ..plan.plan import Plan
@@ -67,14 +68,12 @@ def _window(whole: Plan, own: range) -> Window:
         window = analytic_window(whole, geometry, Slab(own, own, window))
     if not orbit.helical:  # Even a slab that no ray meets gets a few rows.
         return Window(range(geometry.views), _at_least(window.rows, OVERLAP, geometry.rows))
+    if orbit.bed_positions:
+        views = _at_least(whole_bed_positions(orbit, window.views), whole.subsets, geometry.views)
+        return Window(whole_bed_positions(orbit, views), range(geometry.rows))
     views = _at_least(window.views, max(math.ceil(views_per_voxel(orbit)), whole.subsets), geometry.views)
-    for bed_position in orbit.bed_positions:  # FDK needs all of a circle.
-        if ((bed_position >= window.views.start) & (bed_position < window.views.stop)).any():
-            views = range(
-                min(views.start, int(bed_position.min())), max(views.stop, int(bed_position.max()) + 1)
-            )
     # Each view stays in its subset, so that a slab's early passes are like the whole's too.
-    period = 1 if orbit.bed_positions else math.lcm(whole.subsets, orbit.focal_spots)
+    period = math.lcm(whole.subsets, orbit.focal_spots)
     return Window(range(views.start // period * period, views.stop), range(geometry.rows))
 
 

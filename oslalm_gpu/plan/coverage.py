@@ -2,6 +2,7 @@
 
 A view sees a disc about the axis whole between two heights. The well-sampled region begins at the first disc
 that views over half a turn and the fan reach, or over all the angles that the scan has, and ends likewise.
+A half-fan helix needs a full turn.
 """
 
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from ..core.arrays import Float64
 from ..core.messages import warn
 from ..model.geometry import Grid, Orbit
 from ..model.geometry.layer import rises_deg
+from ..model.geometry.lines import THIN_RIM, MeasuredLines, missing_views
 from ..model.geometry.travel import arc_of
 from ..model.geometry.upright import on_its_side
 from ..model.geometry.vectors import dot
@@ -20,6 +22,8 @@ from .layers import one_sided
 _DIRECTIONS = 1440  # A quarter of a degree moves the end of a helix's range by a small part of a row.
 _STEP = 2 * np.pi / _DIRECTIONS
 _WEDGE_DEG = 30.0  # Wider than the gaps among a dozen views.
+_NARROW_GAP_DEG = 3.0  # An offset detector has no opposite views to fill a gap, so narrower ones count.
+_HEIGHTS = 9  # At which a helix's lines are counted. They differ only where its feed changes.
 _CONE_DEG = 8.0  # The end slices of an ordinary cone-beam circle miss about as much.
 _OFF_PLANE_DEG = 2.0  # A half-cone scan may begin a few rows beside the source's plane.
 
@@ -103,7 +107,8 @@ class _Directions:
 
 def _ends(orbit: Orbit, directions: _Directions, radius: float) -> tuple[float, float]:
     """The lowest and the highest well-sampled disc. They are the wrong way round if there is none."""
-    needed = np.pi + 2 * np.abs(orbit.fan_rad).max()
+    whole_turn = not orbit.bed_positions and orbit.is_half_fan
+    needed = 2 * np.pi if whole_turn else np.pi + 2 * np.abs(orbit.fan_rad).max()
 
     def lower_end(floors: Float64, ceilings: Float64) -> float:
         end, middles = directions.lowest(floors, needed), (floors + ceilings) / 2
@@ -159,7 +164,10 @@ def gaps_along_z(orbit: Orbit, low: float, high: float) -> Float64:
 def lacks_directions(orbit: Orbit) -> bool:
     """Whether a whole cone or wedge of them is missing, so that only the penalty and the bounds fill it."""
     whole = orbit.whole or orbit
-    return one_sided(whole.layer) if whole.layer else np.degrees(np.pi - whole.arc_rad) > _WEDGE_DEG
+    if whole.layer:
+        return one_sided(whole.layer)
+    needed = 2 * np.pi if whole.is_half_fan and not whole.detector_shifts else np.pi
+    return np.degrees(needed - whole.arc_rad) > _WEDGE_DEG
 
 
 def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
@@ -173,7 +181,8 @@ def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
         return
     if orbit.layer and not one_sided(orbit.layer):
         return
-    _warn_of_angles(orbit, radius)
+    if not _warn_of_offset(orbit, grid, radius):
+        _warn_of_angles(orbit, radius)
     if orbit.layer:
         _warn_of_cone(float(rises_deg(orbit.layer.geometry).min()))
         return
@@ -207,6 +216,57 @@ def _warn_of_cone(cone_deg: float) -> None:
         f"within {cone_deg:.0f}° of z is not measured. Level faces are blurred along z, and values are not "
         "quantitative."
     )
+
+
+def _views_of_slices(orbit: Orbit, grid: Grid) -> list[np.ndarray]:
+    """The views of each bed position, or those that see some heights of a helix at the axis."""
+    if orbit.bed_positions:
+        return orbit.bed_positions
+    floors, ceilings = _seen_heights(orbit, 0.0)
+    ends = np.clip(grid.coordinates()[0][[0, -1]], *well_sampled_z(orbit, orbit.field_radius))
+    seeing = (np.flatnonzero((floors <= z) & (z <= ceilings)) for z in np.linspace(*ends, _HEIGHTS))
+    return [views for views in seeing if len(views)]
+
+
+def _warn_of_offset(orbit: Orbit, grid: Grid, radius: float) -> bool:
+    """Name the lines that pass beside an offset detector in every view, if any cross this radius."""
+    if not orbit.is_half_fan:
+        return False
+    narrow, worst = np.radians(_NARROW_GAP_DEG), None
+    for views in _views_of_slices(orbit, grid):
+        lines = MeasuredLines.of(orbit.angles_rad[views], orbit.view_fans_rad[views], narrow)
+        borders = orbit.source_to_axis * np.sin(lines.borders_rad)
+        rings = np.flatnonzero((lines.lost_rad > 0) & (borders[:-1] < radius))
+        if not len(rings) or borders[rings[0]] >= THIN_RIM * orbit.field_radius:
+            continue
+        inner, outer = borders[rings[0]], min(borders[rings[-1] + 1], radius)
+        missing = 1 - lines.measured_rad[rings].min() / (2 * np.pi)
+        if outer - inner > orbit.pixel_at_axis[1] / 2 and (not worst or missing > worst[0]):
+            worst = missing, inner, outer, views, lines.visited_rad
+    if worst:
+        missing, inner, outer, views, visited = worst
+        warn(
+            f"{_offset_cause(orbit, missing_views(orbit.angles_rad[views], narrow), visited)} Of the lines "
+            f"that pass {inner:.4g} to {outer:.4g} mm from the axis, up to {100 * missing:.0f} % are not "
+            "measured. If the object reaches there, expect streaks and shading, the more so with fbp."
+        )
+    return bool(worst)
+
+
+def _offset_cause(orbit: Orbit, gaps_rad: Float64, visited_rad: float) -> str:
+    if not len(gaps_rad):
+        if orbit.detector_shifts:
+            return (
+                "The detector's offset changes from view to view, and opposite views do not fill the field."
+            )
+        return "The detector is offset so far that it does not reach the axis."
+    start, covered = "An offset detector needs a full turn, but", f"{np.degrees(visited_rad):.0f}°"
+    if not orbit.bed_positions:
+        return f"{start} this helix sees some slices over only {covered}."
+    gaps = np.degrees(gaps_rad).round(6) % 360
+    spans = ", ".join(f"{a:.0f}° and {b or 360:.0f}°" for a, b in gaps[:3]) + ", …" * (len(gaps) > 3)
+    scan = "one bed position" if orbit.helical else "the scan"
+    return f"{start} {scan} covers {covered}: it has no views between {spans}."
 
 
 def _warn_of_angles(orbit: Orbit, radius: float) -> None:

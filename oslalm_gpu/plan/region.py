@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..analytic.bed_positions import whole_bed_positions
 from ..core.arrays import Float64
 from ..core.errors import InputError
 from ..model.geometry import Geometry, Grid, Orbit
@@ -87,11 +88,11 @@ def needed_rays(geometry: Geometry, orbit: Orbit, grid: Grid) -> tuple[slice, sl
     views = slice(None)
     if orbit.helical:
         low, high = crossed_z(geometry, radius)
-        crosses = (high > bottom) & (low < top)
-        for bed_position in orbit.bed_positions:  # FDK needs all of a circle.
-            crosses[bed_position] = crosses[bed_position].any()
-        crossing = np.flatnonzero(crosses)
-        return (slice(int(crossing[0]), int(crossing[-1]) + 1) if len(crossing) else views), slice(None)
+        if len(crossing := np.flatnonzero((high > bottom) & (low < top))):
+            run = range(int(crossing[0]), int(crossing[-1]) + 1)
+            run = whole_bed_positions(orbit, run) if orbit.bed_positions else run
+            views = slice(run.start, run.stop)
+        return views, slice(None)
     turn = np.linspace(0, 2 * np.pi, 16, endpoint=False)
     rims = [(radius * np.cos(angle), radius * np.sin(angle), z) for angle in turn for z in (bottom, top)]
     row, _ = geometry.project([rims])

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..analytic.redundancy import OFFSET_FROM
 from ..core.arrays import NORMAL_MEDIAN, Float32, Float64
 from ..model.geometry import Orbit
+from ..model.geometry.lines import THIN_RIM
 from ..model.scan import Scan
 from ..prepare.detector.air import Air, outer_columns
 from ..prepare.detector.inspection import air_of
@@ -46,13 +48,12 @@ def measure_statistics(source: Source, rays: tuple[slice, slice], orbit: Orbit) 
     w = np.stack([scan.weights[0] for scan in triples])
     shadow = np.maximum(y, 0, dtype=float) + 1e-12 * (w > 0)
     weight = float(np.exp(np.average(np.log(np.where(w > 0, w, 1)), weights=shadow))) if w.any() else 1.0
-    high = float(np.percentile(y, 90))
     plain = [beside_metal(scan) for scan in triples]
-    unit_noise, purer_noise = _unit_noise(plain, min(high / 4, high), 2 if stride == 1 else 1)
+    unit_noise, purer_noise = _unit_noise(plain, _shadow_level(y, w), 2 if stride == 1 else 1)
     offsets = ray_offsets(triples[0].geometry)
     radius = orbit.fan_radius
     air = air_of(np.where(w > 0, y, np.float32(np.nan)), np.arange(y.shape[1]), geometry)
-    excess = _excess_width(y, w, air, unit_noise, orbit, offsets)
+    excess = _excess_width(y, w, air, unit_noise, _edge_shares(triples, orbit))
     if orbit.layer and one_sided(orbit.layer) and (excess or orbit.layer.tomosynthesis):
         radius = max(radius, crossed_radius(orbit.layer))
     elif excess:
@@ -74,6 +75,19 @@ def _attenuation(y: Float32, offsets: Float64) -> float:
     mass, square = mass[solid], square[solid]
     radius = np.maximum(16 / (3 * np.pi**2) * mass**2 / square, widths.mean())
     return float(np.exp(np.average(np.log(mass / (np.pi * radius**2) + 1e-30), weights=square)))
+
+
+def _shadow_level(y: Float32, w: Float32) -> float:
+    """From which line integral on a sample counts as shadow, where the noise is measured.
+
+    A level within the noise would pick samples by their noise, and those differ half as much as the rest.
+    So in a scan that is nearly all air, every sample counts.
+    """
+    high = float(np.percentile(y, 90))
+    level = min(high / 4, high)
+    bends, spread = _differences(y, np.where(w > 0, 1.0, np.inf), 2, 2)
+    sizes = (np.abs(bends) / np.sqrt(spread))[np.isfinite(spread)]
+    return -np.inf if len(sizes) and level < np.median(sizes) / NORMAL_MEDIAN else level
 
 
 def _differences(y: Float32, variance: Float64, axis: int, lag: int) -> tuple[Float32, Float64]:
@@ -115,10 +129,16 @@ def _median_size(sizes: Float64, spread: Float64) -> float:
     return min(np.median(sizes), 1.05 * np.median(sizes[spread >= np.percentile(spread, 75)]))
 
 
-def _excess_width(
-    y: Float32, w: Float32, air: Air, unit_noise: float, orbit: Orbit, offsets: Float64
-) -> float:
-    """How many times wider than the detector the object is, taken as an ellipse; 0 if it fits."""
+def _edge_shares(samples: list[Scan], orbit: Orbit) -> Float64:
+    """How far out the detector's first and last columns lie, as (view, 2) shares of the field's radius."""
+    views = samples if orbit.detector_shifts else samples[:1]
+    offsets = np.abs([ray_offsets(scan.geometry) for scan in views])
+    edges = offsets[:, :2].max(axis=1), offsets[:, -2:].max(axis=1)
+    return np.stack(edges, axis=1) / max(min(offsets.max(), orbit.field_radius), 1e-30)
+
+
+def _excess_width(y: Float32, w: Float32, air: Air, unit_noise: float, edge_shares: Float64) -> float:
+    """How many times wider than the detector the object is, taken as an ellipse; 0 if it fits the field."""
     if air.fault in ("shaded", "inverted"):
         return 0.0  # The edges are dark for another reason, of which the user is warned.
     y = (y - air.in_each_view(y.shape[2])).astype(np.float32)
@@ -127,18 +147,18 @@ def _excess_width(
     widths = (w > 0).any(axis=0).sum(axis=1)
     rim_w[:, widths < 0.9 * widths.max()] = 0  # Where a round screen narrows, it cuts objects that fit.
     bands = np.array_split(np.arange(y.shape[1]), min(y.shape[1], 4))
-    excess, highest = 0.0, float(np.percentile(y, 99.5))
-    for side, edge in enumerate((slice(0, 2), slice(-2, None))):
-        # Over a whole turn, the far side of an offset detector alone bounds the field.
-        if orbit.arc_rad >= 2 * np.pi and np.abs(offsets[edge]).max() < 0.8 * np.abs(offsets).max():
-            continue
+    excess, leaves_field, highest = 0.0, False, float(np.percentile(y, 99.5))
+    # The short side of an offset detector lies inside the field, so a shadow on it proves nothing.
+    for side, share in enumerate(edge_shares.T):
         for rows in bands:
             certainty = np.maximum(rim_w[:, rows, side].sum(axis=(1, 2), dtype=float), 1e-300)
             value = (rim_w * rim_y)[:, rows, side].sum(axis=(1, 2), dtype=float) / certainty
             shaded = value > 0.02 * highest + 5 * unit_noise / np.sqrt(certainty)
+            shaded &= share >= THIN_RIM
+            leaves_field |= bool((shaded & (share >= OFFSET_FROM)).any())
             if shaded.any():
                 ratio = np.minimum(
                     value[shaded] / y[shaded][:, rows].mean(axis=1).max(axis=1).clip(1e-20), 0.99
                 )
                 excess = max(excess, float(1 / np.sqrt(1 - ratio.max() ** 2)))
-    return excess
+    return excess if leaves_field else 0.0

@@ -1,4 +1,4 @@
-"""The small copy of a scan that the search works on."""
+"""The binned scan that the search works on."""
 
 from dataclasses import dataclass
 from math import ceil, inf
@@ -20,7 +20,7 @@ _LEAST_STEP = 1.3  # A Gaussian for a smaller step is too narrow to interpolate.
 _LEAST_ROWS = 8
 _PIXELS_A_COARSE_ONE = 3  # The shadows then come out to a fiftieth of a pixel.
 _ENOUGH_COLUMNS, _LEAST_COLUMNS = 48, 24
-_SOUND_COLUMNS = 40  # Many steps at half of this let the voxels' errors bend a head for good.
+_SOUND_COLUMNS = 40  # With half as many, a long fit mistakes the voxels' errors for motion.
 _BYTES_A_SAMPLE, _BYTES_A_VOXEL = 70, 65  # As traced, with all eight kinds of movement.
 _MOST_BYTES = 7e8  # That is 128² pixels in 256 views, and bounds the time too.
 _VIEWS_A_COLUMN, _LEAST_VIEWS_A_COLUMN = 2.0, 1.0

@@ -18,7 +18,8 @@ from .unknowns import Posterior, Unknowns
 ITERATIONS = 25  # A short scan's slow motion takes about a hundred in all.
 _COHERENT_SAMPLES = 10
 """What the residuals of neighbouring views share is the model's error, and does not average out as noise
-does: it counts as so many samples a view. At 30 a still phantom swayed, and at 4 a real motion shrank."""
+does: it counts as so many samples a view. With 30 the fit finds motion in a still phantom, and with 4 it
+underestimates a real one."""
 
 
 class _Elimination:

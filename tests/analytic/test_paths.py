@@ -2,6 +2,8 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import oslalm_gpu as ol
 from oslalm_gpu.analytic.start import analytic_image
@@ -10,7 +12,7 @@ from oslalm_gpu.backends.interface import Device, Domain
 from oslalm_gpu.backends.selection import open_backend
 from oslalm_gpu.core.threads import Workers
 from oslalm_gpu.simulate.shapes import Shape
-from tests.plan.paths import TURN, bed_positions, path, swung, wobbling
+from tests.plan.paths import TURN, bed_positions, offset_scan, path, swung, wobbling
 from tests.support.scans import BODY, exact_scan, inside, rms_hu
 
 BALLS = [Shape((10, -6, z), (7, 7, 7), 0.004) for z in (-18, 0, 18)]
@@ -42,6 +44,23 @@ def test_fbp_of_bed_positions_is_quantitative_in_every_slice(geometry):
         assert rms_hu(fbp(scan, grid[slab]).volume, result.volume[slab]) < 0.05
 
 
+@given(
+    steps=st.lists(st.sampled_from([1.5, 5, 12, 19, 24, 33]), min_size=1, max_size=4),
+    arcs=st.sampled_from(["full", "short", "short, from other angles", "interleaved"]),
+    slabs=st.integers(2, 5),
+    order=st.permutations(range(5)),
+)
+@example(steps=[19], arcs="full", slabs=2, order=range(5))
+def test_fbp_of_bed_positions_is_the_same_in_slabs(steps, arcs, slabs, order):
+    heights = np.cumsum([0, *steps])[[place for place in order if place <= len(steps)]]
+    angles = np.tile(TURN[:46] if "short" in arcs else TURN, (len(heights), 1))
+    angles += 150 * np.arange(len(heights))[:, None] * ("other" in arcs)
+    way = "F" if arcs == "interleaved" else "C"
+    geometry = path(angles.ravel(way), np.broadcast_to(heights[:, None], angles.shape).ravel(way))
+    scan = exact_scan(geometry[:, :, 8:-8].bin(1, 2), [Shape((0, 0, 0), (26, 22, 900), 0.02), *BALLS])
+    assert rms_hu(fbp(scan, slabs=slabs).volume, fbp(scan, slabs=1).volume) < 0.05
+
+
 @pytest.mark.parametrize("from_file", [False, True])
 def test_a_wobbling_circle_stays_a_circle_for_one_slice(from_file, tmp_path):
     shift = np.sin(np.radians(TURN / 2 - 90))[:, None] * (0, 0, 2)
@@ -61,6 +80,7 @@ def test_a_wobbling_circle_stays_a_circle_for_one_slice(from_file, tmp_path):
     [
         (path(np.r_[TURN, TURN[::-1]], np.linspace(-15, 15, 144)), "turns back"),
         (swung(path(np.arange(216) * 5.0, np.linspace(-30, 30, 216)), (1, 0, 0), 8), "is tilted"),
+        (offset_scan(np.arange(216) * 5.0, np.tile([15, -15], 108), feed=2), "shifts its detector"),
     ],
 )
 def test_fbp_says_when_it_cannot_follow_a_helix(geometry, words):

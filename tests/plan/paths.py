@@ -6,6 +6,7 @@ import numpy as np
 
 from oslalm_gpu import Geometry
 from oslalm_gpu.model.geometry.vectors import rotated, unit
+from tests.support.scans import scanner
 
 TURN = np.arange(72) * 5.0
 
@@ -18,6 +19,14 @@ def path(angles, heights=0.0, rows=12):
 def bed_positions(heights, arc=TURN, alternate=False):
     angles = [arc[::-1] if alternate and number % 2 else arc for number in range(len(heights))]
     return path(np.concatenate(angles), np.repeat(heights, len(arc)))
+
+
+def offset_scan(angles, columns_aside, rows=4, source_z=0.0, **more):
+    """A detector of 56 pixels, 1 mm at the axis, moved sideways by one offset or by one for each view."""
+    centred = scanner(angles=angles, rows=rows, columns=56, pixel_size=2, **more)
+    lift = np.reshape(source_z, (-1, 1)) * (0, 0, 1)
+    aside = np.reshape(columns_aside, (-1, 1)) * centred.u
+    return replace(centred, source=centred.source + lift, detector=centred.detector + lift + aside)
 
 
 def swung(geometry, pivot, degrees):

@@ -171,13 +171,15 @@ def test_the_default_reaches_the_minimiser_of_each_weighting(dense, weighting, s
     assert rms_hu(other.minimiser, dense.minimiser) > 50 * SAME_HU
 
 
-def test_the_image_is_the_mean_carried_on_within_the_box(dense, monkeypatch):
-    ahead = dense.run(iterations=10, subsets=8)[1]
+def test_extrapolating_the_mean_gains_a_pass_towards_scipys_minimiser(dense, monkeypatch):
+    def errors(passes):
+        return np.array([rms_hu(image, dense.minimiser) for image in passes])
+
+    extrapolated = dense.run(iterations=12, subsets=8)[1]
     monkeypatch.setattr(spdhg, "_FACTOR_A_PASS", 0.0)
-    means = dense.run(iterations=10, subsets=8)[1]
-    assert rms_hu(ahead[-1], dense.clip(means[-1] + 0.3 * 7 * (means[-1] - means[-2]))) < 1e-3
-    assert rms_hu(ahead[-1], means[-1]) > 0.1
-    assert ahead.min() == 0
+    means = dense.run(iterations=13, subsets=8)[1]
+    assert (errors(extrapolated)[5:] < errors(means)[6:]).all()
+    assert extrapolated.min() == 0
 
 
 @pytest.mark.parametrize("potential", ["huber", "hyperbola", "qggmrf", "quadratic"])

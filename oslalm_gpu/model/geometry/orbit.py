@@ -8,6 +8,7 @@ import numpy as np
 from ...core.arrays import Float64, Indices
 from .grid import Grid
 from .layer import STEEP_DEG, Layer, rises_deg
+from .lines import THIN_RIM, MeasuredLines
 from .travel import arc_of, beam_heights, find_bed_positions, travels
 from .upright import SMALL_TILT_DEG, on_its_side
 from .vectors import Geometry, dot, unit
@@ -27,6 +28,8 @@ class Orbit:
     """A pixel's (height, width), scaled to the axis."""
     fan_rad: tuple[float, float]
     """From the ray through the axis to the detector's outer edges, growing along (cos b, sin b)."""
+    view_fans_rad: Float64
+    """The same for each view, as (view, 2). They differ only if the detector shifts by over a thin rim."""
     cone_slopes: tuple[float, float]
     """The rise per unit of horizontal travel, of the rays to the lower and upper edge."""
     focal_spots: int
@@ -62,6 +65,9 @@ class Orbit:
         lean = np.arcsin(np.minimum(np.abs(geometry.normal[:, 2]), 0.99))
         along_beam = np.median(radius / np.where(np.degrees(lean) > SMALL_TILT_DEG, np.cos(lean), 1))
         depth = layer.scale * to_detector if layer else float(along_beam)
+        usual = np.array([fan.min(), fan.max()])
+        own = np.where(around[:, None], np.stack([fans.min(axis=1), fans.max(axis=1)], axis=1), usual)
+        shifts = not layer and np.ptp(own, axis=0).max() > (1 - THIN_RIM) * np.abs(usual).max()
         return cls(
             geometry=geometry,
             whole=whole and (whole.whole or whole),
@@ -71,6 +77,7 @@ class Orbit:
             source_to_detector=to_detector,
             pixel_at_axis=(height * depth / to_detector, width * depth / to_detector),
             fan_rad=(float(fan.min()), float(fan.max())),
+            view_fans_rad=own if shifts else np.broadcast_to(usual, own.shape),
             cone_slopes=(float(slope.min()), float(slope.max())),
             focal_spots=_focal_spots(geometry),
             layer=layer,
@@ -114,7 +121,12 @@ class Orbit:
         whole, circle = self.whole or self, [np.arange(len(self.angles_rad))]
         if self.whole and len(whole.bed_positions) < 2:
             return circle if whole.bed_positions else []
-        half_row, least, collimation = whole.pixel_at_axis[0] / 2, whole.least_travel, whole.collimation
+        if self.whole:
+            tops = [whole.heights[views].max() for views in whole.bed_positions[:-1]]
+            bottoms = [whole.heights[views].min() for views in whole.bed_positions[1:]]
+            numbers = np.searchsorted(np.add(tops, bottoms) / 2, self.heights)
+            return [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
+        half_row, least, collimation = self.pixel_at_axis[0] / 2, self.least_travel, self.collimation
         if np.ptp(self.heights) <= least:
             return circle
         for apart in (least, half_row):
@@ -160,16 +172,34 @@ class Orbit:
         return float(np.hypot(dy * self.layer.normal[0], dx * self.layer.normal[1]))
 
     @property
-    def fan_radius(self) -> float:
-        """How far from the axis the outermost rays pass."""
-        return self.source_to_axis * float(np.sin(np.abs(self.fan_rad).max()))
+    def detector_shifts(self) -> bool:
+        """Whether the detector's offset changes from view to view."""
+        return bool(np.ptp(self.view_fans_rad, axis=0).any())
 
     @property
+    def fan_radius(self) -> float:
+        """How far from the axis the outermost rays pass."""
+        return self.source_to_axis * float(np.sin(np.abs(self.view_fans_rad).max()))
+
+    @cached_property
     def field_radius(self) -> float:
-        """The radius within which every line is measured. A full turn needs one side of the fan only."""
-        if self.arc_rad >= 2 * np.pi:
-            return self.fan_radius
-        return self.source_to_axis * float(np.sin(max(min(-self.fan_rad[0], self.fan_rad[1]), 0.0)))
+        """The radius of the scanned field, from the lines that are measured; see ``MeasuredLines``."""
+        if self.whole and self.whole.helical:
+            return self.whole.field_radius
+        if self.layer and self.layer.tomosynthesis:  # It does not turn about z.
+            fan = max(min(-self.fan_rad[0], self.fan_rad[1]), 0.0)
+        else:
+            fan = max(
+                MeasuredLines.of(self.angles_rad[views], self.view_fans_rad[views]).field_rad
+                for views in self.bed_positions or [np.arange(len(self.angles_rad))]
+            )
+        return self.source_to_axis * float(np.sin(fan))
+
+    @property
+    def is_half_fan(self) -> bool:
+        """Whether the field is much wider than the detector's short side, and so takes a full turn."""
+        short = np.minimum(-self.view_fans_rad[:, 0], self.view_fans_rad[:, 1]).min()
+        return bool(self.source_to_axis * np.sin(short) < THIN_RIM * self.field_radius)
 
 
 def _focal_spots(geometry: Geometry) -> int:

@@ -6,6 +6,8 @@ from ...core.arrays import Float64, Indices
 from .upright import on_its_side
 from .vectors import Geometry, dot
 
+GAP_OVER_STEP = 2.5  # One dropped view doubles a step, and leaves no gap.
+LEAST_GAP_RAD = np.radians(10)  # The views beside a narrower gap can stand in for it.
 _STEADY = 0.9  # Height and time correlate by 1 on a helix, and by at most 0.78 in a swing that closes.
 _REVISITED = 1.2  # Bed positions go over the same angles again, where the pieces of one circle add up to 1.
 _SPARSEST = 4.0  # Of the usual step. A saddle also has several views at each height, but far apart.
@@ -28,7 +30,7 @@ def arc_of(angles_rad: Float64) -> tuple[float, float]:
     if len(gaps) == 1:
         return float(around[0]), 0.0
     second, widest = np.sort(gaps)[-2:]
-    if widest < 2.5 * second or widest < np.radians(10):
+    if widest < GAP_OVER_STEP * second or widest < LEAST_GAP_RAD:
         return 0.0, 2 * np.pi
     step = float(2 * np.pi - widest) / (len(gaps) - 1)
     return float(around[(gaps.argmax() + 1) % len(gaps)]) - step / 2, step * len(gaps)
