@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Float64
+from ..core.arrays import Float64, chunks
 from ..model.geometry import Orbit
 from ..model.geometry.lines import THIN_RIM
 from .filtering import smoothstep
@@ -84,9 +84,13 @@ class _ShiftingDetector:
         fans = np.linspace(-self._outermost, self._outermost, _FAN_ANGLES)
         # A mean over a few steps, so that a detector which changes sides with every view leaves no ripple.
         width = max(1.5 * float(np.average(steps, weights=steps)) * orbit.rounds, 2 * np.pi / _DIRECTIONS)
-        apart = np.linspace(0, 2 * np.pi, _DIRECTIONS + 1)[:, None] - angles
-        nearness = np.exp(-0.5 * (((apart + np.pi) % (2 * np.pi) - np.pi) / width) ** 2)
-        self._claims = (nearness * steps / (width * np.sqrt(2 * np.pi))) @ self._claim(slice(None), fans)
+        self._claims = np.zeros((_DIRECTIONS + 1, _FAN_ANGLES))
+        for views in chunks(len(angles), _FAN_ANGLES, self._claims.size):
+            apart = np.linspace(0, 2 * np.pi, _DIRECTIONS + 1)[:, None] - angles[views]
+            nearness = np.exp(-0.5 * (((apart + np.pi) % (2 * np.pi) - np.pi) / width) ** 2)
+            self._claims += (nearness * steps[views] / (width * np.sqrt(2 * np.pi))) @ self._claim(
+                views, fans
+            )
 
     def _claim(self, views: slice, fan: Float64) -> Float64:
         low, high = self._orbit.view_fans_rad[views].T[..., None]

@@ -223,8 +223,8 @@ def _views_of_slices(orbit: Orbit, grid: Grid) -> list[np.ndarray]:
     if orbit.bed_positions:
         return orbit.bed_positions
     floors, ceilings = _seen_heights(orbit, 0.0)
-    ends = np.clip(grid.coordinates()[0][[0, -1]], *well_sampled_z(orbit, orbit.field_radius))
-    seeing = (np.flatnonzero((floors <= z) & (z <= ceilings)) for z in np.linspace(*ends, _HEIGHTS))
+    low, high = np.clip(grid.coordinates()[0][[0, -1]], *well_sampled_z(orbit, orbit.field_radius))
+    seeing = (np.flatnonzero((floors <= z) & (z <= ceilings)) for z in np.linspace(low, high, _HEIGHTS))
     return [views for views in seeing if len(views)]
 
 

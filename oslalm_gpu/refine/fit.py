@@ -18,8 +18,8 @@ from .unknowns import Posterior, Unknowns
 ITERATIONS = 25  # A short scan's slow motion takes about a hundred in all.
 _COHERENT_SAMPLES = 10
 """What the residuals of neighbouring views share is the model's error, and does not average out as noise
-does: it counts as so many samples a view. With 30 the fit finds motion in a still phantom, and with 4 it
-underestimates a real one."""
+does: it counts as so many samples a view. Many more would find motion in a still object, and far fewer
+would underestimate a real one."""
 
 
 class _Elimination:
@@ -83,7 +83,7 @@ class Fit:
         step = elimination.answer(residual) + elimination.posterior.pull
         self.values = self.values + step
         self._descend(residual - elimination.effect(step), elimination, ITERATIONS)
-        del self.rays  # A card need not hold two.
+        del self.rays  # A GPU need not hold two.
         self.rays = MovedRays(level, self.movement)
 
     def _descend(self, residual: Float32, elimination: _Elimination | None, iterations: int) -> None:

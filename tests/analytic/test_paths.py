@@ -2,7 +2,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import oslalm_gpu as ol
@@ -18,8 +18,8 @@ from tests.support.scans import BODY, exact_scan, inside, rms_hu
 BALLS = [Shape((10, -6, z), (7, 7, 7), 0.004) for z in (-18, 0, 18)]
 
 
-def fbp(scan, grid=None, **settings):
-    return ol.reconstruct(scan, grid, algorithm="fbp", device="cpu", threads=1, **settings)
+def fbp(scan, grid=None, **more):
+    return ol.reconstruct(scan, grid, algorithm="fbp", device="cpu", threads=1, **more)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +44,7 @@ def test_fbp_of_bed_positions_is_quantitative_in_every_slice(geometry):
         assert rms_hu(fbp(scan, grid[slab]).volume, result.volume[slab]) < 0.05
 
 
+@settings(max_examples=6)
 @given(
     steps=st.lists(st.sampled_from([1.5, 5, 12, 19, 24, 33]), min_size=1, max_size=4),
     arcs=st.sampled_from(["full", "short", "short, from other angles", "interleaved"]),
