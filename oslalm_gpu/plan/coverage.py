@@ -176,7 +176,8 @@ def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
         warn(
             f"The rays all come from one side, within {np.degrees(orbit.layer.widest_angle_rad):.0f}° of "
             "their mean direction, as in tomosynthesis. Details are sharp at their own depth, but smeared "
-            "along the rays. Faces parallel to the detector are blurred, and values are not quantitative."
+            "along the rays. Faces parallel to the detector are blurred, and values are not quantitative.",
+            "tomosynthesis",
         )
         return
     if orbit.layer and not one_sided(orbit.layer):
@@ -189,7 +190,10 @@ def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
     (low, high, rise), (tilt, height) = _region(orbit, radius), _orbit_plane(orbit)
     z = grid.coordinates()[0]
     if z[0] < low - grid.voxel_size[0] or z[-1] > high + grid.voxel_size[0]:
-        warn(f"Only z from {low:.4g} to {high:.4g} mm is fully sampled. Trust the slices beyond it less.")
+        warn(
+            f"Only z from {low:.4g} to {high:.4g} mm is fully sampled. Trust the slices beyond it less.",
+            "beyond-sampled-z",
+        )
     bottom, top = grid.bounds[0]
     if orbit.helical and len(gaps := gaps_along_z(orbit, max(low, bottom), min(high, top))):
         spans = ", ".join(f"{a:.4g} to {b:.4g}" for a, b in gaps[:3]) + ", …" * (len(gaps) > 3)
@@ -198,12 +202,14 @@ def warn_of_unmeasured(orbit: Orbit, grid: Grid, radius: float) -> None:
         )
         warn(
             f"The scan has {'a gap' if len(gaps) == 1 else f'{len(gaps)} gaps'} {cause}: z from {spans} mm "
-            "is not measured from all sides. Do not trust the slices there."
+            "is not measured from all sides. Do not trust the slices there.",
+            "gaps-along-z",
         )
     if rise > orbit.pixel_at_axis[0]:
         warn(
             f"The orbit is tilted by {np.degrees(tilt):.2g}°, and so is the slab that it measures, which is "
-            f"{high - low - 2 * rise:.4g} mm thick. Do not trust the voxels above and below that slab."
+            f"{high - low - 2 * rise:.4g} mm thick. Do not trust the voxels above and below that slab.",
+            "tilted-orbit",
         )
     cone = np.degrees(np.arctan(abs(height) / orbit.source_to_axis))
     if cone > max(_CONE_DEG, np.degrees(np.ptp(np.arctan(orbit.cone_slopes))) / 2 + _OFF_PLANE_DEG):
@@ -214,7 +220,8 @@ def _warn_of_cone(cone_deg: float) -> None:
     warn(
         f"The rays cross the slices at about {cone_deg:.0f}°, as in laminography, so a cone of directions "
         f"within {cone_deg:.0f}° of z is not measured. Level faces are blurred along z, and values are not "
-        "quantitative."
+        "quantitative.",
+        "missing-cone",
     )
 
 
@@ -248,7 +255,8 @@ def _warn_of_offset(orbit: Orbit, grid: Grid, radius: float) -> bool:
         warn(
             f"{_offset_cause(orbit, missing_views(orbit.angles_rad[views], narrow), visited)} Of the lines "
             f"that pass {inner:.4g} to {outer:.4g} mm from the axis, up to {100 * missing:.0f} % are not "
-            "measured. If the object reaches there, expect streaks and shading, the more so with fbp."
+            "measured. If the object reaches there, expect streaks and shading, the more so with fbp.",
+            "unmeasured-lines",
         )
     return bool(worst)
 
@@ -280,4 +288,7 @@ def _warn_of_angles(orbit: Orbit, radius: float) -> None:
         cause = f"No view covers a wedge of {wedge:.0f}° of directions."
     else:
         return
-    warn(f"{cause} Some edges are not measured: expect streaks and shading, the more so with fbp.")
+    warn(
+        f"{cause} Some edges are not measured: expect streaks and shading, the more so with fbp.",
+        "missing-directions",
+    )

@@ -151,8 +151,8 @@ class Part:
 
 def _is_truncated(scan: Scan, orbit: Orbit) -> bool:
     offsets = np.abs(ray_offsets(scan.geometry))[[0, -1]]
-    # Over a whole turn, the far side of an offset detector alone bounds the field.
-    bounding = (offsets > 0.8 * offsets.max()) | (orbit.arc_rad < 2 * np.pi)
+    # The far side of an offset detector alone bounds the field.
+    bounding = offsets > 0.8 * min(offsets.max(), orbit.field_radius)
     rims = scan.line_integrals[..., [0, -1]][..., bounding].mean(axis=1).max(axis=1)
     return bool(np.percentile(rims, 90) > _CUT_SHADOW * np.percentile(scan.line_integrals, 99))
 
