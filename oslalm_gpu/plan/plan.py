@@ -17,13 +17,13 @@ from ..model.penalty import Penalty
 from ..model.settings import VOLUME_SETTINGS, Settings
 from ..sources.source import Source
 from .coverage import warn_of_unmeasured
-from .layers import one_sided
 from .margin import Surroundings, add_margin, columns_within, match_sampling
 from .method import Method, note_unused_settings
 from .region import choose_grid, needed_rays, reach_of
 from .statistics import ScanStatistics, measure_statistics
 from .strength import choose_penalty
 from .subsets import fast_subsets
+from .truncation import warn_of_truncation
 
 _COARSE_PASSES = 7
 
@@ -225,9 +225,4 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
 
 def _check_coverage(orbit: Orbit, grid: Grid, statistics: ScanStatistics) -> None:
     warn_of_unmeasured(orbit, grid, reach_of(grid, orbit.field_radius))
-    if statistics.truncated and not (orbit.layer and one_sided(orbit.layer)):
-        warn(
-            f"The object is wider than the scanned field, whose radius is {orbit.field_radius:.4g} mm. "
-            "What lies outside it is estimated, and the values inside may have a small offset.",
-            "wider-than-field",
-        )
+    warn_of_truncation(orbit, statistics.truncation)

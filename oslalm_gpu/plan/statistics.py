@@ -5,18 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analytic.redundancy import OFFSET_FROM
 from ..core.arrays import NORMAL_MEDIAN, Float32, Float64
 from ..model.geometry import Orbit
-from ..model.geometry.lines import THIN_RIM
 from ..model.scan import Scan
-from ..prepare.detector.air import Air, outer_columns
-from ..prepare.detector.inspection import air_of
 from ..prepare.detector.survey import ray_offsets
 from ..prepare.record import beside_metal
 from ..sources.source import Source
-from .layers import crossed_radius, one_sided
 from .texture import Texture, measure_texture
+from .truncation import Truncation, measure_truncation
 
 _PLACES = 16
 _ROWS = 32
@@ -30,11 +26,16 @@ class ScanStatistics:
     """The standard deviation of a typical line integral through the object."""
     weight: float
     """Such a line integral's weight."""
-    truncated: bool
-    """Whether the object's shadow leaves the detector sideways."""
-    radius: float
-    """The radius about the axis that holds the object, in mm."""
+    truncation: Truncation
     texture: Texture
+
+    @property
+    def truncated(self) -> bool:
+        return self.truncation.truncated
+
+    @property
+    def radius(self) -> float:
+        return self.truncation.radius
 
 
 def measure_statistics(source: Source, rays: tuple[slice, slice], orbit: Orbit) -> ScanStatistics:
@@ -51,17 +52,11 @@ def measure_statistics(source: Source, rays: tuple[slice, slice], orbit: Orbit) 
     plain = [beside_metal(scan) for scan in triples]
     unit_noise, purer_noise = _unit_noise(plain, _shadow_level(y, w), 2 if stride == 1 else 1)
     offsets = ray_offsets(triples[0].geometry)
-    radius = orbit.fan_radius
-    air = air_of(np.where(w > 0, y, np.float32(np.nan)), np.arange(y.shape[1]), geometry)
-    excess = _excess_width(y, w, air, unit_noise, _edge_shares(triples, orbit))
-    if orbit.layer and one_sided(orbit.layer) and (excess or orbit.layer.tomosynthesis):
-        radius = max(radius, crossed_radius(orbit.layer))
-    elif excess:
-        radius = max(radius, min(radius * float(np.clip(1.15 * excess, 1.25, 4)), 0.8 * orbit.source_to_axis))
+    truncation = measure_truncation(triples, y, w, unit_noise, orbit, geometry)
     attenuation, noise = _attenuation(y, offsets), unit_noise / weight**0.5
     w = np.stack([scan.weights[0] for scan in plain])
     texture = measure_texture(y, w, purer_noise / weight**0.5, weight, attenuation * orbit.pixel_at_axis[1])
-    return ScanStatistics(attenuation, noise, weight, bool(excess), radius, texture)
+    return ScanStatistics(attenuation, noise, weight, truncation, texture)
 
 
 def _attenuation(y: Float32, offsets: Float64) -> float:
@@ -127,38 +122,3 @@ def _median_size(sizes: Float64, spread: Float64) -> float:
         return np.inf
     # In the noisiest quarter the object counts least. Being fewer, they must undercut by a margin.
     return min(np.median(sizes), 1.05 * np.median(sizes[spread >= np.percentile(spread, 75)]))
-
-
-def _edge_shares(samples: list[Scan], orbit: Orbit) -> Float64:
-    """How far out the detector's first and last columns lie, as (view, 2) shares of the field's radius."""
-    views = samples if orbit.detector_shifts else samples[:1]
-    offsets = np.abs([ray_offsets(scan.geometry) for scan in views])
-    edges = offsets[:, :2].max(axis=1), offsets[:, -2:].max(axis=1)
-    return np.stack(edges, axis=1) / max(min(offsets.max(), orbit.field_radius), 1e-30)
-
-
-def _excess_width(y: Float32, w: Float32, air: Air, unit_noise: float, edge_shares: Float64) -> float:
-    """How many times wider than the detector the object is, taken as an ellipse; 0 if it fits the field."""
-    if air.fault in ("shaded", "inverted"):
-        return 0.0  # The edges are dark for another reason, of which the user is warned.
-    y = (y - air.in_each_view(y.shape[2])).astype(np.float32)
-    # Collimated columns and the corners of a round screen have weight 0; the field ends before them.
-    rim_y, rim_w = (np.nan_to_num(outer_columns(np.where(w > 0, a, np.nan), 2)) for a in (y, w))
-    widths = (w > 0).any(axis=0).sum(axis=1)
-    rim_w[:, widths < 0.9 * widths.max()] = 0  # Where a round screen narrows, it cuts objects that fit.
-    bands = np.array_split(np.arange(y.shape[1]), min(y.shape[1], 4))
-    excess, leaves_field, highest = 0.0, False, float(np.percentile(y, 99.5))
-    # The short side of an offset detector lies inside the field, so a shadow on it proves nothing.
-    for side, share in enumerate(edge_shares.T):
-        for rows in bands:
-            certainty = np.maximum(rim_w[:, rows, side].sum(axis=(1, 2), dtype=float), 1e-300)
-            value = (rim_w * rim_y)[:, rows, side].sum(axis=(1, 2), dtype=float) / certainty
-            shaded = value > 0.02 * highest + 5 * unit_noise / np.sqrt(certainty)
-            shaded &= share >= THIN_RIM
-            leaves_field |= bool((shaded & (share >= OFFSET_FROM)).any())
-            if shaded.any():
-                ratio = np.minimum(
-                    value[shaded] / y[shaded][:, rows].mean(axis=1).max(axis=1).clip(1e-20), 0.99
-                )
-                excess = max(excess, float(1 / np.sqrt(1 - ratio.max() ** 2)))
-    return excess if leaves_field else 0.0
