@@ -1,4 +1,4 @@
-"""A pass on a GPU: counted, which needs no card, and timed call by call beside one of ASTRA's own SIRT."""
+"""A pass on a GPU: counted, which needs no GPU, and timed call by call beside one of ASTRA's own SIRT."""
 
 import math
 from collections import Counter, defaultdict
@@ -13,7 +13,7 @@ import numpy as np
 
 from oslalm_gpu import InputError, Scan, reconstruct
 from oslalm_gpu.backends.cuda.astra_calls import AstraCalls
-from oslalm_gpu.backends.cuda.card import Card
+from oslalm_gpu.backends.cuda.gpu import Gpu
 from oslalm_gpu.backends.cuda.memory import scratch_shape
 from oslalm_gpu.backends.selection import choose_device
 from oslalm_gpu.core.errors import unknown
@@ -27,7 +27,7 @@ from . import instructions, workloads
 _TIMED_PASSES = 3
 _SIRT_PASSES = 3
 
-CARD = "GeForce RTX 4090"
+GPU = "GeForce RTX 4090"
 _CLOCK, _MULTIPROCESSORS = 2.52e9, 128
 _BYTES_A_SECOND = 1008e9
 _INSTRUCTIONS_A_SECOND = 128 * _MULTIPROCESSORS * _CLOCK
@@ -38,7 +38,7 @@ _CYCLES_ALONE = 10  # For an instruction of a warp that has no others to hide it
 
 
 def counted(work: Workload) -> dict[str, Any]:
-    """Each step of a pass, and an estimate of its time on ``CARD`` from whichever resource it uses most."""
+    """Each step of a pass, and an estimate of its time on ``GPU`` from whichever resource it uses most."""
     geometry, subsets, steps = work.geometry, work.subsets(), costs.pass_costs(work)
     rays, walk = math.prod(geometry.shape), instructions.walk(work)
     executed = {
@@ -48,7 +48,7 @@ def counted(work: Workload) -> dict[str, Any]:
         + rays * instructions.for_a_ray_length(),
         costs.UPDATE: work.grid.size * len(subsets) * instructions.for_a_voxel(),
     }
-    # A thread of step_multipliers solves whole rows, and there are too few of them to fill a card.
+    # A thread of step_multipliers solves whole rows, and there are too few of them to fill a GPU.
     rounds = sum(math.ceil(len(views) * geometry.rows / scratch_shape(geometry)[2]) for views in subsets)
     chain = rounds * geometry.columns * instructions.for_a_multiplier() * _CYCLES_ALONE / _CLOCK
     figures = {}
@@ -93,10 +93,10 @@ def least_bytes(name: str, arguments: tuple[Any, ...]) -> int:
 
 
 class Profile:
-    """Times every call on its own, by waiting for the card on both sides of it."""
+    """Times every call on its own, by waiting for the GPU on both sides of it."""
 
-    def __init__(self, card: Card) -> None:
-        self._card, self._idle = card, card.free_bytes()
+    def __init__(self, gpu: Gpu) -> None:
+        self._gpu, self._idle = gpu, gpu.free_bytes()
         self.seconds: defaultdict[str, float] = defaultdict(float)
         self.calls: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
@@ -104,7 +104,7 @@ class Profile:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        def kernel(card: Card, name: str, launch: Any, *arguments: Any) -> tuple[str, int, int]:
+        def kernel(gpu: Gpu, name: str, launch: Any, *arguments: Any) -> tuple[str, int, int]:
             return name, least_bytes(name, arguments), 0
 
         def forward(calls: AstraCalls, x: Any, slab: Any) -> tuple[str, int, int]:
@@ -115,7 +115,7 @@ class Profile:
 
         with ExitStack() as patches:
             for owner, method, describe in (
-                (Card, "run", kernel),
+                (Gpu, "run", kernel),
                 (AstraCalls, "forward", forward),
                 (AstraCalls, "back", back),
             ):
@@ -128,11 +128,11 @@ class Profile:
         def timed(*arguments: Any) -> None:
             name, traffic, texture = describe(*arguments)
             # ASTRA's texture is gone again when its call returns, so it is added by its size.
-            self.peak_bytes = max(self.peak_bytes, self._idle - self._card.free_bytes() + texture)
-            self._card.synchronize()
+            self.peak_bytes = max(self.peak_bytes, self._idle - self._gpu.free_bytes() + texture)
+            self._gpu.synchronize()
             started = perf_counter()
             call(*arguments)
-            self._card.synchronize()
+            self._gpu.synchronize()
             self.seconds[name] += perf_counter() - started
             self.calls[name] += 1
             self.bytes[name] += traffic
@@ -148,10 +148,10 @@ class Profile:
         }
 
 
-def measure(work: workloads.Workload, device: str, card: Card) -> dict[str, Any]:
+def measure(work: workloads.Workload, device: str, gpu: Gpu) -> dict[str, Any]:
     """After a pass to warm up, some are timed whole, and as many again call by call."""
     scan = Scan(line_integrals(workloads.PHANTOM, work.geometry, samples=1), work.geometry, mu_water=0.02)
-    profile = Profile(card)
+    profile = Profile(gpu)
     with ExitStack() as recording:
 
         def after_pass(record: PassRecord, volume: Any) -> None:
@@ -172,16 +172,16 @@ def measure(work: workloads.Workload, device: str, card: Card) -> dict[str, Any]
         "gups": 2 * work.grid.size * work.geometry.views / seconds / 1e9,
         "parts": profile.parts(),
         "peak_device_bytes": profile.peak_bytes,
-        "astra_sirt_seconds_per_pass": sirt_seconds(scan, work, card),
+        "astra_sirt_seconds_per_pass": sirt_seconds(scan, work, gpu),
     }
 
 
-def sirt_seconds(scan: Scan, work: workloads.Workload, card: Card) -> float | None:
+def sirt_seconds(scan: Scan, work: workloads.Workload, gpu: Gpu) -> float | None:
     """SIRT takes host arrays and copies them in every run, so a short run is taken off a longer one."""
     import astra
 
-    card.release_cached()
-    astra.set_gpu_index(card.index)
+    gpu.release_cached()
+    astra.set_gpu_index(gpu.index)
     with ExitStack() as cleanup:
         volume = astra.data3d.link("-vol", work.grid.to_astra(), np.zeros(work.grid.shape, np.float32))
         cleanup.callback(astra.data3d.delete, volume)
@@ -208,7 +208,7 @@ def run(scale: float, device: str, out: Path, only: Sequence[str] = ()) -> dict[
     if mistaken := set(only) - {"counts"}:
         raise unknown("part", mistaken.pop(), ["counts"])
     if only:
-        return {"estimated_for": CARD} | {name: counted(make(scale)) for name, make in WORKLOADS.items()}
+        return {"estimated_for": GPU} | {name: counted(make(scale)) for name, make in WORKLOADS.items()}
     gpu = choose_device("cuda" if device == "auto" else device)
     if gpu.kind != "cuda":
         raise InputError("the gpu benchmark needs a GPU; give --device cuda, or --only counts.")
@@ -217,5 +217,5 @@ def run(scale: float, device: str, out: Path, only: Sequence[str] = ()) -> dict[
         for name, make in (("axial", workloads.axial), ("helical", workloads.helical))
         for detector in ("flat", "curved")
     }
-    card = Card(gpu.index)
-    return {"device": gpu.description} | {name: measure(work, str(gpu), card) for name, work in cases.items()}
+    timed = {name: measure(work, str(gpu), Gpu(gpu.index)) for name, work in cases.items()}
+    return {"device": gpu.description} | timed

@@ -33,7 +33,7 @@ class Loop:
 
 
 def compile_with_nvrtc(text: str, architecture: int) -> tuple[bytes, str]:
-    """The machine code and ptxas's report, with the options that CuPy adds to ours. It needs no card."""
+    """The machine code and ptxas's report, with the options that CuPy adds to ours. It needs no GPU."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy_backends.cuda.libs import nvrtc
 

@@ -16,9 +16,9 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(config, items):
     if "gpu" not in config.getoption("markexpr"):
-        on_card = [item for item in items if item.get_closest_marker("gpu")]
+        on_gpu = [item for item in items if item.get_closest_marker("gpu")]
         items[:] = [item for item in items if not item.get_closest_marker("gpu")]
-        config.hook.pytest_deselected(items=on_card)
+        config.hook.pytest_deselected(items=on_gpu)
 
 
 @pytest.fixture(autouse=True)
@@ -38,10 +38,10 @@ def shared():
     return Path(folder).resolve()
 
 
-@pytest.fixture(params=["stand-in", pytest.param("card", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
 def gpu(request):
-    """A working cuda device: the stand-ins, and with ``pytest -m gpu`` a real card instead."""
-    if request.param == "card":
+    """A working cuda device: the stand-ins, and with ``pytest -m gpu`` a real GPU instead."""
+    if request.param == "real":
         yield choose_device("cuda", threads=1)
     else:
         with installed():
@@ -50,7 +50,7 @@ def gpu(request):
 
 @pytest.fixture
 def machine():
-    """The stand-ins' machine, for what cannot be staged or seen on a real card."""
+    """The stand-ins' machine, for what cannot be staged or seen on a real GPU."""
     with installed() as stand_in:
         yield stand_in
 

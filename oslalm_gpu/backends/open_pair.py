@@ -38,15 +38,15 @@ class OpenPair:
         for resource in (self._backend, self._workers):
             weakref.finalize(self, resource.close)
         self._volume, self._lock = self._backend.images.zeros(), threading.Lock()
-        self._card = getattr(self._backend, "card", None)
+        self._gpu = getattr(self._backend, "gpu", None)
         self.process = os.getpid()
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
         with self._lock:
             yield
-            if self._card:
-                self._card.synchronize()  # The next call may come on another stream.
+            if self._gpu:
+                self._gpu.synchronize()  # The next call may come on another stream.
 
     def prepare(self, views: Indices) -> Views:
         """``views`` are in rising order."""
@@ -109,7 +109,7 @@ class OpenPair:
 
 
 def _empty_beside(array: Any, shape: tuple[int, int, int]) -> Any:
-    """Uploading has made the back end's card the current one."""
+    """Uploading has made the back end's GPU the current one."""
     if not on_device(array):
         return np.empty(shape, np.float32)
     import cupy

@@ -39,7 +39,7 @@ def choose_device(
             raise InputError("the footprint projector runs on the CPU only. Use joseph, or the device cpu.")
         reason = "for the footprint projector"
     elif name != "cpu":
-        from .cuda.device import NoDriverError, find_gpu, has_card
+        from .cuda.device import NoDriverError, find_gpu, has_gpu
 
         try:
             found = find_gpu(int(match[1]) if match[1] else None, turn)
@@ -48,8 +48,8 @@ def choose_device(
             if name != "auto":
                 raise
             reason = f"as no GPU works here: {error}"
-            if isinstance(error, NoDriverError) and not has_card():
-                reason = "as no NVIDIA card was found"
+            if isinstance(error, NoDriverError) and not has_gpu():
+                reason = "as no NVIDIA GPU was found"
     return Device("cpu", 0, threads, f"CPU with {threads} thread{'s' * (threads > 1)}, {reason}")
 
 

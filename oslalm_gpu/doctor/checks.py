@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..backends.cuda.card import Card
+from ..backends.cuda.gpu import Gpu
 from ..backends.cuda.sources import signatures
 from ..backends.interface import Device
 from ..backends.projector import Projector
@@ -75,10 +75,10 @@ def _geometry(detector: Detector, views: int, turns: int = 1, roll_deg: float = 
     )
 
 
-def _compile(gpu: Device) -> list[Finding]:
-    card = Card(gpu.index)
+def _compile(device: Device) -> list[Finding]:
+    gpu = Gpu(device.index)
     for name in signatures():
-        card.kernel(name)
+        gpu.kernel(name)
     return []
 
 

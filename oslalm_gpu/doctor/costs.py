@@ -1,4 +1,4 @@
-"""What a pass of the default solver asks of a card, counted from the geometry."""
+"""What a pass of the default solver asks of a GPU, counted from the geometry."""
 
 import math
 from collections import defaultdict

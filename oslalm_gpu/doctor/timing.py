@@ -1,4 +1,4 @@
-"""``oslalm doctor --benchmark``: the steps of one subset, timed on a card and scaled to a pass."""
+"""``oslalm doctor --benchmark``: the steps of one subset, timed on a GPU and scaled to a pass."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -67,14 +67,14 @@ def step_seconds(work: Workload, gpu: Device) -> dict[str, float]:
         update = partial(images.primal_update, *terms, scale=1, extrapolation=1, mean=mean, mean_share=0.5)
 
         def seconds(step: Callable[[Batch], None]) -> float:
-            return sum(backend.card.seconds(partial(step, batch)) for batch in batches)
+            return sum(backend.gpu.seconds(partial(step, batch)) for batch in batches)
 
         def once() -> list[float]:
             return [
                 seconds(partial(rays.project, x)),
                 seconds(partial(rays.step_multipliers, metric=RayMetric(1, 1, 1))),
                 seconds(lambda batch: rays.back_project(batch, d, batch is not batches[0])),
-                backend.card.seconds(update),
+                backend.gpu.seconds(update),
             ]
 
         least = np.min([once() for _ in range(_REPEATS)], axis=0)  # The first round also compiles.

@@ -51,7 +51,7 @@ class LinearMap:
     def on_batch(self, batch: Tensor) -> Tensor:
         items, leading = batch.reshape(-1, *self.domain.shape), batch.shape[:-3]
         with beside(batch, self.device):
-            # PyTorch must own a card's memory, or its record_stream could not protect it.
+            # PyTorch must own a GPU's memory, or its record_stream could not protect it.
             if len(items) == 1 and batch.is_cpu:
                 return self.apply(items[0]).reshape(*leading, *self.range.shape).detach()
             out = batch.new_empty((*leading, *self.range.shape))

@@ -17,7 +17,7 @@ class Operator(torch.nn.Module):
     """A projector for tensors: ``op(x)`` projects, ``op.T(y)`` back-projects and ``op.fdk(y)`` reconstructs.
 
     All three take any leading batch axes, and have derivatives of every order, from their exact transposes.
-    They compute in float32, and give float64 only for float64. A tensor on the projector's card stays there,
+    They compute in float32, and give float64 only for float64. A tensor on the projector's GPU stays there,
     on PyTorch's current stream; a CPU tensor gives a CPU tensor.
 
     Args:

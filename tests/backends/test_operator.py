@@ -35,7 +35,7 @@ def test_a_subset_gives_its_part_of_the_whole(kind, threads):
     check_subsets(Projector(KINDS[kind](views=10), GRID, "cpu", threads=threads), 1e-4)
 
 
-def test_subsets_on_a_card_share_its_memory(machine):
+def test_subsets_on_a_gpu_share_its_memory(machine):
     whole = Projector(KINDS["flat"](views=10), GRID, "cuda")
     before = machine.used
     parts = [whole[m::5] for m in range(5)]

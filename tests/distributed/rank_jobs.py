@@ -23,7 +23,7 @@ def run_job(job, communicator):
     values, stop = job["values"], job.get("stop_at")
     last = stop and communicator.rank == communicator.size - 1
     with (
-        installed(cards=2) if values["device"] == "cuda" else nullcontext(),
+        installed(gpus=2) if values["device"] == "cuda" else nullcontext(),
         listening(SignalAt(stop) if last else Listener()),
         suppress(RunError) if stop else nullcontext(),
     ):

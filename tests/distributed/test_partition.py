@@ -62,6 +62,6 @@ class Alike(Communicator):
 
 def test_ranks_take_the_cards_in_turn_and_divide_the_cores(monkeypatch):
     monkeypatch.setattr("oslalm_gpu.distributed.resources.available_cores", lambda: 24)
-    with installed(cards=3):
+    with installed(gpus=3):
         chosen = [with_own_device(Settings(), Alike(rank)) for rank in range(4)]
     assert [(each.device, each.threads) for each in chosen] == [(f"cuda:{n}", 6) for n in (0, 1, 2, 0)]

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import gpu as benchmark
 from benchmarks import host, instructions
 from oslalm_gpu import InputError, Scan, reconstruct
-from oslalm_gpu.backends.cuda import card, memory, sources
+from oslalm_gpu.backends.cuda import memory, sources
 from oslalm_gpu.doctor import checks, run_doctor, timing
 from oslalm_gpu.doctor import summary as verdict
 from oslalm_gpu.doctor.costs import pass_costs
@@ -26,7 +26,7 @@ def check_all_is_well():
 
 
 @pytest.mark.gpu
-def test_this_card_passes():
+def test_this_gpu_passes():
     check_all_is_well()
 
 
@@ -60,7 +60,7 @@ def test_a_faulty_kernel_is_named(machine, monkeypatch, right, wrong, report):
         text = sources.source_text(file)
         return text.replace(right, wrong) if file == "split_gradient.cu" else text
 
-    monkeypatch.setattr(card, "source_text", source)
+    monkeypatch.setattr("oslalm_gpu.backends.cuda.gpu.source_text", source)
     monkeypatch.setattr(verdict, "gpu_checks", lambda *devices: islice(checks.gpu_checks(*devices), 2))
     text, well = run_doctor()
     assert not well
@@ -105,7 +105,7 @@ def test_the_counted_launches_are_those_of_a_pass(machine, name):
     assert launches == [during["ASTRA's launches"], *ours]
 
 
-def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_card(machine, monkeypatch):
+def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_gpu(machine, monkeypatch):
     machine.costs |= {"accumulate_FP": 2.0, "accumulate_BP": 0.25, "upright_transpose": 1.0}
     small = {"shoulder": lambda: shoulder(0.02), "micro-CT": lambda: micro_ct(0.04)}
     monkeypatch.setattr(timing, "WORKLOADS", small)

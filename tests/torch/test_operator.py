@@ -54,7 +54,7 @@ def test_gradcheck(kind, model):
 
 
 @pytest.mark.parametrize("kind", PATHS)
-def test_gradcheck_on_a_card(kind, gpu):
+def test_gradcheck_on_a_gpu(kind, gpu):
     if is_real(gpu):
         check_derivatives(tiny(kind, str(gpu)), kind, str(gpu), forward_tolerance(gpu))
     else:
@@ -69,17 +69,17 @@ def test_gradcheck_fails_for_a_transpose_that_is_a_thousandth_off(monkeypatch):
         check_derivatives(tiny("flat"), "flat")
 
 
-def test_cuda_tensors_stay_on_their_card_and_stream():
+def test_cuda_tensors_stay_on_their_gpu_and_stream():
     on_cpu, x = tiny("curved", projector="joseph"), random(2, *GRID.shape).requires_grad_()
 
     def gradient(op):
         return torch.autograd.grad(op.fdk(op(x)).square().sum(), x)[0]
 
-    with installed(cards=2) as machine:
+    with installed(gpus=2) as machine:
         op = tiny("curved", "cuda:1")
         assert_close(gradient(op).numpy(), gradient(on_cpu).numpy(), 1e-4)  # CPU tensors go there and back.
         machine.enter(0), machine.streams.clear(), machine.counts.clear()
-        with tensors_on(machine, card=1, stream=77):
+        with tensors_on(machine, gpu=1, stream=77):
             found = gradient(op)
             assert (machine.streams, machine.current, machine.stream) == ({77}, 0, 0)
             assert not machine.unfinished, "a call on another stream would overwrite what is still in use"

@@ -8,31 +8,31 @@ import numpy as np
 from ...core.arrays import Indices, chunks
 from ...model.geometry import Geometry
 from ..interface import Domain, WedgeViews
-from .card import TRANSFER_ELEMENTS, Card, DeviceArray, Launch
+from .gpu import TRANSFER_ELEMENTS, DeviceArray, Gpu, Launch
 from .tables import upright_views
 
 
 class AnalyticProjector:
-    def __init__(self, card: Card, domain: Domain, wanted: DeviceArray) -> None:
-        self._card, self._wanted = card, wanted
+    def __init__(self, gpu: Gpu, domain: Domain, wanted: DeviceArray) -> None:
+        self._gpu, self._wanted = gpu, wanted
         self._slices = slice(*(domain.slices or (0, domain.grid.shape[0])))
         self._grid = domain.grid[self._slices]
 
     def add_fdk(self, geometry: Geometry, filtered: Any, out: DeviceArray) -> None:
-        card, grid, table = self._card, self._grid, upright_views(geometry, self._grid)
+        gpu, grid, table = self._gpu, self._grid, upright_views(geometry, self._grid)
         for part in chunks(geometry.views, geometry.rows * geometry.columns, TRANSFER_ELEMENTS):
-            card.run(
+            gpu.run(
                 "fdk_back_project",
                 Launch.tiled(grid.shape),
                 *(out[self._slices], self._wanted, *grid.shape, *grid.voxel_size),
-                *(card.put(filtered[part]), card.put(table[part])),
+                *(gpu.put(filtered[part]), gpu.put(table[part])),
                 *(geometry.curvature_radius, *filtered[part].shape),
             )
 
     def fdk_transpose(self, geometry: Geometry, x: DeviceArray) -> DeviceArray:
-        card, grid = self._card, self._grid
-        filtered, table = card.zeros(geometry.shape), card.put(upright_views(geometry, grid))
-        card.run(
+        gpu, grid = self._gpu, self._grid
+        filtered, table = gpu.zeros(geometry.shape), gpu.put(upright_views(geometry, grid))
+        gpu.run(
             "fdk_transpose",
             Launch.tiled(grid.shape),
             *(filtered, x[self._slices], self._wanted, *grid.shape, *grid.voxel_size),
@@ -41,17 +41,17 @@ class AnalyticProjector:
         return filtered
 
     def add_wedges(self, views: WedgeViews, out: DeviceArray) -> None:
-        card, grid, (_, rows, columns) = self._card, self._grid, views.values.shape
+        gpu, grid, (_, rows, columns) = self._gpu, self._grid, views.values.shape
         directions = np.stack([np.cos(views.angles_rad), np.sin(views.angles_rad)], axis=1)
         reach = views.reach - self._slices.start
         for starts in _runs_of_groups(views.group_starts, TRANSFER_ELEMENTS // (rows * columns)):
             part = slice(starts[0], starts[-1])
-            card.run(
+            gpu.run(
                 "wedge_back_project",
                 Launch.tiled(grid.shape),
                 *(out[self._slices], self._wanted, *grid.shape, *grid.voxel_size, *grid.origin),
-                *(card.put(values[part]) for values in (views.values, directions, views.source_z)),
-                *(card.put(reach[part], np.int32), card.put(starts - starts[0], np.int32)),
+                *(gpu.put(values[part]) for values in (views.values, directions, views.source_z)),
+                *(gpu.put(reach[part], np.int32), gpu.put(starts - starts[0], np.int32)),
                 *(len(starts) - 1, rows, columns, views.radius, views.column_step),
                 *(views.first_slope, views.slope_step, views.TAPER, views.FLOOR),
             )

@@ -12,16 +12,16 @@ import numpy as np
 from ...core.arrays import Mask
 from ...core.errors import InputError, RunError
 from ...model.geometry import Geometry, Grid
-from .card import MEMORY_REMEDY, Card, DeviceArray
+from .gpu import MEMORY_REMEDY, DeviceArray, Gpu
 from .memory import CROP_SHARE, RESERVE_BYTES, slab_depth, texture_bytes
 from .volume import DeviceVolume
 
-# ASTRA keeps a call's geometry in the card's constant memory, and releases the GIL meanwhile.
-_ONE_CALL_A_CARD: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
+# ASTRA keeps a call's geometry in the GPU's constant memory, and releases the GIL meanwhile.
+_ONE_CALL_A_GPU: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
 
 
 @dataclass(frozen=True)
-class Slab:
+class LinkedSlices:
     """The slices first … end − 1, and the link to a batch's projections as seen from their centre."""
 
     first: int
@@ -30,12 +30,12 @@ class Slab:
 
 
 class AstraCalls:
-    def __init__(self, card: Card, geometry: Geometry, grid: Grid) -> None:
+    def __init__(self, gpu: Gpu, geometry: Geometry, grid: Grid) -> None:
         import astra
         import astra.experimental
 
         _check_right_angles(geometry)
-        self._astra, self._card, self._grid = astra, card, grid
+        self._astra, self._gpu, self._grid = astra, gpu, grid
         self._volumes: weakref.WeakKeyDictionary[DeviceVolume, _Links] = weakref.WeakKeyDictionary()
         self._batches: weakref.WeakKeyDictionary[Any, _Links] = weakref.WeakKeyDictionary()
         self._crop: _Crop | None = None
@@ -50,16 +50,18 @@ class AstraCalls:
         )
         self._delete_projector = weakref.finalize(self, astra.projector3d.delete, self._projector)
 
-    def slabs(self, owner: Any, geometry: Geometry, p: DeviceArray, first: int, end: int) -> list[Slab]:
+    def slabs(
+        self, owner: Any, geometry: Geometry, p: DeviceArray, first: int, end: int
+    ) -> list[LinkedSlices]:
         """Link the projections p for the slices first … end − 1, for as long as ``owner`` lives."""
-        links = self._batches[owner] = _Links(self._astra, self._card)
+        links = self._batches[owner] = _Links(self._astra, self._gpu)
         slabs, depth = [], slab_depth(self._grid)
         for start in range(first, end, depth):
             stop = min(start + depth, end)
             # ASTRA rounds a window's faces to float32, which costs least when it is centred on 0.
             centre = np.array(self._grid[start:stop].center[::-1])
             moved = replace(geometry, source=geometry.source - centre, detector=geometry.detector - centre)
-            slabs.append(Slab(start, stop, links.add(start, "-sino", moved.to_astra(), p)))
+            slabs.append(LinkedSlices(start, stop, links.add(start, "-sino", moved.to_astra(), p)))
         return slabs
 
     def crop(self, columns: Mask | None, slices: tuple[int, int] | None) -> None:
@@ -72,21 +74,21 @@ class AstraCalls:
             depth = min(end - first, slab_depth(self._grid))
             shape = depth, *self._grid[:, *box].shape[1:]
             if texture_bytes(shape) <= CROP_SHARE * texture_bytes((depth, ny, nx)):
-                self._crop = _Crop(box, self._card.zeros(shape), _Links(self._astra, self._card))
+                self._crop = _Crop(box, self._gpu.zeros(shape), _Links(self._astra, self._gpu))
 
-    def forward(self, x: DeviceVolume, slab: Slab) -> None:
+    def forward(self, x: DeviceVolume, slab: LinkedSlices) -> None:
         """p += A x[slab]."""
         source = x.array[slab.first : slab.end]
         if crop := self._crop:
             whole, source = source, crop.array[: slab.end - slab.first]
-            with self._card.active():
+            with self._gpu.active():
                 source[...] = whole[:, *crop.box]
             link = crop.links.volume(source.shape, self._window(slab)[:, *crop.box], source)
         else:
             link = self._link(x, slab)
         self._call(self._astra.experimental.accumulate_FP, link, slab, source)
 
-    def back(self, out: DeviceVolume, slab: Slab, p: DeviceArray) -> None:
+    def back(self, out: DeviceVolume, slab: LinkedSlices, p: DeviceArray) -> None:
         """out[slab] += A' p, for a curved detector."""
         self._call(self._astra.experimental.accumulate_BP, self._link(out, slab), slab, p)
 
@@ -98,49 +100,51 @@ class AstraCalls:
         self._crop = None
         self._delete_projector()
 
-    def _link(self, volume: DeviceVolume, slab: Slab) -> int:
+    def _link(self, volume: DeviceVolume, slab: LinkedSlices) -> int:
         if volume not in self._volumes:
-            self._volumes[volume] = _Links(self._astra, self._card)
+            self._volumes[volume] = _Links(self._astra, self._gpu)
         array = volume.array[slab.first : slab.end]
         return self._volumes[volume].volume((slab.first, slab.end), self._window(slab), array)
 
-    def _window(self, slab: Slab) -> Grid:
+    def _window(self, slab: LinkedSlices) -> Grid:
         return Grid((slab.end - slab.first, *self._grid.shape[1:]), self._grid.voxel_size)
 
-    def _call(self, operation: Callable[..., None], link: int, slab: Slab, source: DeviceArray) -> None:
+    def _call(
+        self, operation: Callable[..., None], link: int, slab: LinkedSlices, source: DeviceArray
+    ) -> None:
         """``source`` is what ASTRA puts into a texture."""
         # Without its projector ASTRA would carry on, with a back projection that is no transpose.
         if not self._delete_projector.alive:
             raise RunError("the GPU projector has been closed; create a new one.")
-        card = self._card
-        card.synchronize()  # ASTRA works on streams of its own, and waits for them before it returns.
-        card.release_cached()
+        gpu = self._gpu
+        gpu.synchronize()  # ASTRA works on streams of its own, and waits for them before it returns.
+        gpu.release_cached()
         try:
-            with _ONE_CALL_A_CARD[card.index]:
-                self._astra.set_gpu_index(card.index)
+            with _ONE_CALL_A_GPU[gpu.index]:
+                self._astra.set_gpu_index(gpu.index)
                 operation(self._projector, link, slab.projections)
         except self._astra.log.AstraError as error:
             texture = texture_bytes(source.shape)
-            if (free := card.free_bytes()) < texture + RESERVE_BYTES:
+            if (free := gpu.free_bytes()) < texture + RESERVE_BYTES:
                 raise InputError(
-                    f"cuda:{card.index} has too little memory: ASTRA needs {texture / 1e9:.3g} GB for a "
+                    f"cuda:{gpu.index} has too little memory: ASTRA needs {texture / 1e9:.3g} GB for a "
                     f"texture, and {free / 1e9:.3g} GB are free. {MEMORY_REMEDY}"
                 ) from error
             raise RunError(
-                f"ASTRA failed on cuda:{card.index}: {error}. Run `oslalm doctor`, or use --device cpu."
+                f"ASTRA failed on cuda:{gpu.index}: {error}. Run `oslalm doctor`, or use --device cpu."
             ) from error
 
 
 class _Links:
     """ASTRA data objects, deleted together: at the latest when this is collected."""
 
-    def __init__(self, astra: Any, card: Card) -> None:
-        self._astra, self._card = astra, card
+    def __init__(self, astra: Any, gpu: Gpu) -> None:
+        self._astra, self._gpu = astra, gpu
         self.ids: dict[Any, int] = {}
         self.delete = weakref.finalize(self, _delete, astra.data3d.delete, self.ids)
 
     def add(self, key: Any, kind: str, geometry: dict[str, Any], array: DeviceArray) -> int:
-        with self._card.active():
+        with self._gpu.active():
             self.ids[key] = self._astra.data3d.link(kind, geometry, array)
         return self.ids[key]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.geometry import Geometry
 from ..interface import Device, Domain
-from .card import Card, Sums
+from .gpu import Gpu, Sums
 from .images import CudaImages
 from .memory import check_limits
 from .rays import CudaRays
@@ -13,12 +13,12 @@ from .rays import CudaRays
 class CudaBackend:
     def __init__(self, device: Device, geometry: Geometry, domain: Domain) -> None:
         check_limits(geometry, domain.grid)
-        self.card = Card(device.index)
-        sums = Sums(self.card, domain.grid.shape)
+        self.gpu = Gpu(device.index)
+        sums = Sums(self.gpu, domain.grid.shape)
         columns = np.ones(domain.grid.shape[1:], bool) if domain.columns is None else domain.columns
-        wanted = self.card.put(columns, np.uint8)
-        self.images = CudaImages(self.card, sums, domain.grid, wanted)
-        self.rays = CudaRays(self.card, sums, geometry, domain, wanted, device.back_projector)
+        wanted = self.gpu.put(columns, np.uint8)
+        self.images = CudaImages(self.gpu, sums, domain.grid, wanted)
+        self.rays = CudaRays(self.gpu, sums, geometry, domain, wanted, device.back_projector)
 
     def close(self) -> None:
         self.rays.close()

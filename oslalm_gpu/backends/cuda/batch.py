@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from ...core.arrays import Indices
-from .astra_calls import Slab
-from .card import DeviceArray
+from .astra_calls import LinkedSlices
+from .gpu import DeviceArray
 
 
 @dataclass(eq=False)
@@ -24,4 +24,4 @@ class CudaBatch:
     """(row, place, column): the start of the buffer that all batches share."""
     slices: tuple[int, int]
     """The range of z that the views touch."""
-    slabs: list[Slab] = field(default_factory=list)
+    slabs: list[LinkedSlices] = field(default_factory=list)

@@ -14,25 +14,25 @@ from ...core.errors import InputError, RunError
 from ...model.geometry import Geometry, Grid
 from ..interface import Device, Domain
 from .backend import CudaBackend
-from .card import Card
+from .gpu import Gpu
 
 _INSTALL = 'Install the GPU extra: pip install "oslalm-gpu[gpu]".'
 _GET_DRIVER = "Install version 525 or later, or use --device cpu."
 _OLDEST_ASTRA = (2, 5)
-_OLDEST_CARD = (6, 0)
+_OLDEST_GPU = (6, 0)
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
 _NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
 
 
 class NoDriverError(InputError):
-    """Its advice is of use only where there is a card."""
+    """Its advice is of use only where there is a GPU."""
 
 
 def find_gpu(index: int | None, turn: int | None = None) -> Device:
-    """The card of this index, once it has projected a small volume correctly. No other card is touched.
+    """The GPU of this index, once it has projected a small volume correctly. No other GPU is touched.
 
-    Without an index it is the current card, or the one whose ``turn`` it is when they are dealt out.
+    Without an index it is the current GPU, or the one whose ``turn`` it is when they are dealt out.
     """
     count = count_gpus()
     if index is None:
@@ -41,15 +41,15 @@ def find_gpu(index: int | None, turn: int | None = None) -> Device:
         raise InputError(f"there is no cuda:{index}; choose from cuda:0 to cuda:{count - 1}.")
     try:
         name, capability, memory = describe_gpu(index)
-        if capability < _OLDEST_CARD:
+        if capability < _OLDEST_GPU:
             raise InputError(
                 f"cuda:{index} ({name}) is too old: its compute capability is under "
-                f"{_OLDEST_CARD[0]}.{_OLDEST_CARD[1]}. Use another card, or --device cpu."
+                f"{_OLDEST_GPU[0]}.{_OLDEST_GPU[1]}. Use another GPU, or --device cpu."
             )
         device = Device(
             "cuda", index, description=f"{name}, {memory / 1e9:.1f} GB; it passed a test projection"
         )
-        with Card(index).active():  # ASTRA asks the current card.
+        with Gpu(index).active():  # ASTRA asks the current GPU.
             _check_astra()
         _try_out(device)
     except (RuntimeError, OSError, ImportError) as error:
@@ -62,7 +62,7 @@ def find_gpu(index: int | None, turn: int | None = None) -> Device:
 
 
 def free_bytes(device: Device) -> int:
-    return Card(device.index).free_bytes()
+    return Gpu(device.index).free_bytes()
 
 
 def count_gpus() -> int:
@@ -80,19 +80,19 @@ def count_gpus() -> int:
         count = 0
     if count == 0:
         raise InputError(
-            "no NVIDIA card was found. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use --device cpu."
+            "no NVIDIA GPU was found. Check nvidia-smi and CUDA_VISIBLE_DEVICES, or use --device cpu."
         )
     return count
 
 
 def describe_gpu(index: int) -> tuple[str, tuple[int, int], int]:
-    """A card's name, compute capability and bytes of memory."""
+    """A GPU's name, compute capability and bytes of memory."""
     facts = _imported("cupy", "CuPy").cuda.runtime.getDeviceProperties(index)
     return facts["name"].decode(errors="replace"), (facts["major"], facts["minor"]), facts["totalGlobalMem"]
 
 
-def has_card() -> bool:
-    """Whether there is any sign of a card: its driver, or on Linux an NVIDIA display device on the bus."""
+def has_gpu() -> bool:
+    """Whether there is any sign of a GPU: its driver, or on Linux an NVIDIA display device on the bus."""
     try:
         return _has_driver() or any(
             vendor.read_text().strip() == _NVIDIA
@@ -136,7 +136,7 @@ def _check_astra() -> None:
 
 
 def _try_out(device: Device) -> None:
-    """One ray through a cube of ones. Kernels that ASTRA lacks for a card fail silently, leaving zeros."""
+    """One ray through a cube of ones. Kernels that ASTRA lacks for a GPU fail silently, leaving zeros."""
     grid = Grid((3, 3, 3), (1.0, 1.0, 1.0))
     ray = Geometry.axial(
         angles_deg=[0], source_to_axis=10, source_to_detector=20, rows=1, columns=1, pixel_size=1
@@ -153,5 +153,5 @@ def _try_out(device: Device) -> None:
     if not abs(total - 9) < 0.1:
         raise InputError(
             f"{device} gives wrong projections ({total:g} in place of 9): ASTRA may have no code for this "
-            "card. Update ASTRA and the driver, or use --device cpu."
+            "GPU. Update ASTRA and the driver, or use --device cpu."
         )

@@ -9,29 +9,29 @@ from ...core.arrays import Float32, Mask, Region
 from ...model.geometry import Grid
 from ...model.penalty import DIRECTIONS, QGGMRF_Q, Penalty
 from ..interface import EVERYWHERE, Box, Disc
-from .card import Card, DeviceArray, Launch, Sums
+from .gpu import DeviceArray, Gpu, Launch, Sums
 from .sources import constant
 from .volume import DeviceVolume as Volume
 
 
 class CudaImages:
-    def __init__(self, card: Card, sums: Sums, grid: Grid, wanted: DeviceArray) -> None:
+    def __init__(self, gpu: Gpu, sums: Sums, grid: Grid, wanted: DeviceArray) -> None:
         """``wanted`` is the domain's columns."""
-        self._card, self._sums, self._grid, self._wanted = card, sums, grid, wanted
+        self._gpu, self._sums, self._grid, self._wanted = gpu, sums, grid, wanted
         self._strided = Launch.strided(grid.size)
         self._tiled = Launch.tiled(grid.shape)
         self._sweep = Launch.tiled(grid.shape, "SWEEP_DEPTH")
-        self._awake, self._peaks = card.put(np.ones(grid.shape[1:]), wanted.dtype), card.zeros(grid.shape[1:])
+        self._awake, self._peaks = gpu.put(np.ones(grid.shape[1:]), wanted.dtype), gpu.zeros(grid.shape[1:])
 
     def zeros(self) -> Volume:
-        return Volume(self._card.zeros(self._grid.shape))
+        return Volume(self._gpu.zeros(self._grid.shape))
 
     def upload(self, array: Any, out: Volume, region: Region | None = None) -> None:
-        self._card.write(out.array[region or ...], array)
+        self._gpu.write(out.array[region or ...], array)
         self._run("keep_columns", self._tiled, out, self._wanted, *self._grid.shape)
 
     def download(self, x: Volume, region: Region | None = None, on_device: bool = False) -> Any:
-        return self._card.copy(x.array[region or ...], on_device)
+        return self._gpu.copy(x.array[region or ...], on_device)
 
     def combine(self, out: Volume, *terms: tuple[float, Volume]) -> None:
         padded = [*terms, *[(0.0, None)] * (3 - len(terms))]
@@ -61,10 +61,10 @@ class CudaImages:
     def column_peaks(self, x: Volume, slices: slice = slice(None)) -> Float32:
         z, count = range(self._grid.shape[0])[slices], self._peaks.size
         self._run("column_peaks", Launch.strided(count), self._peaks, x, z.start, z.stop, count)
-        return self._card.copy(self._peaks, False)
+        return self._gpu.copy(self._peaks, False)
 
     def freeze(self, awake: Mask, *volumes: Volume) -> None:
-        self._card.write(self._awake, awake.astype(self._awake.dtype))
+        self._gpu.write(self._awake, awake.astype(self._awake.dtype))
         for volume in volumes:
             self._run("keep_columns", self._tiled, volume, self._awake, *self._grid.shape)
 
@@ -155,6 +155,4 @@ class CudaImages:
         self._run(name, self._strided, *arguments, self._grid.size)
 
     def _run(self, name: str, launch: Launch, *arguments: Any) -> None:
-        self._card.run(
-            name, launch, *(item.array if isinstance(item, Volume) else item for item in arguments)
-        )
+        self._gpu.run(name, launch, *(item.array if isinstance(item, Volume) else item for item in arguments))

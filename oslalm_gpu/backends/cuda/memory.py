@@ -6,7 +6,7 @@ from ...core.errors import InputError
 from ...model.geometry import Geometry, Grid
 from ...model.geometry.upright import is_upright
 from ..interface import Domain
-from .card import TRANSFER_ELEMENTS, Sums
+from .gpu import TRANSFER_ELEMENTS, Sums
 from .sources import constant
 from .tables import FLAT_VIEW_NUMBERS, WALK_VIEW_NUMBERS
 
@@ -17,7 +17,7 @@ CALL_ELEMENTS = 1 << 31
 BATCH_RAYS = 1 << 26
 """So many rays take far longer to project than the volume takes to be copied into its texture."""
 LAUNCH_UPDATES = 1 << 33
-"""Voxels times views in one launch of a transpose. A card with a display ends long launches."""
+"""Voxels times views in one launch of a transpose. A GPU with a display ends long launches."""
 CROP_SHARE = 0.75
 """A box that holds the matter is cut out for ASTRA if it is no larger. Its copy needs room."""
 RESERVE_BYTES = 192 << 20

@@ -14,7 +14,7 @@ from . import memory
 from .analytic import AnalyticProjector
 from .astra_calls import AstraCalls
 from .batch import CudaBatch
-from .card import Card, DeviceArray, Launch, Sums
+from .gpu import DeviceArray, Gpu, Launch, Sums
 from .scan_data import ScanData
 from .sources import constant
 from .transposes import Transpose
@@ -24,7 +24,7 @@ from .volume import DeviceVolume
 class CudaRays:
     def __init__(
         self,
-        card: Card,
+        gpu: Gpu,
         sums: Sums,
         geometry: Geometry,
         domain: Domain,
@@ -32,14 +32,14 @@ class CudaRays:
         back_projector: str,
     ) -> None:
         """``wanted`` is the domain's columns."""
-        self._card, self._sums, self._domain = card, sums, domain
+        self._gpu, self._sums, self._domain = gpu, sums, domain
         self._marching = Marching.of(geometry, domain.grid, domain.slices)
         self._geometry = self._marching.geometry
         self.batch_size = memory.batch_size(geometry)
-        self.astra = AstraCalls(card, self._geometry, domain.grid)
-        self._buffer = card.zeros(self.batch_size * geometry.rows * geometry.columns)
-        self._transpose = Transpose(card, self.astra, self._marching, wanted, back_projector)
-        self._analytic = AnalyticProjector(card, domain, wanted)
+        self.astra = AstraCalls(gpu, self._geometry, domain.grid)
+        self._buffer = gpu.zeros(self.batch_size * geometry.rows * geometry.columns)
+        self._transpose = Transpose(gpu, self.astra, self._marching, wanted, back_projector)
+        self._analytic = AnalyticProjector(gpu, domain, wanted)
         self._data: ScanData | None = None
 
     def load(
@@ -57,17 +57,17 @@ class CudaRays:
                 "shifted duals": shifted_duals,
                 "root_row_sums": np.zeros(row_sum_shape(shifted_duals.shape), np.float32),
             }
-            self._scratch = self._card.zeros(memory.scratch_shape(self._geometry))
+            self._scratch = self._gpu.zeros(memory.scratch_shape(self._geometry))
         passing = (
             memory.passing_bytes(self._geometry, self._domain, shifted_duals is not None)
             + memory.RESERVE_BYTES
         )
-        room = self._card.free_bytes() - spare_bytes - passing
-        self._data = ScanData(self._card, arrays, self.batch_size, room)
+        room = self._gpu.free_bytes() - spare_bytes - passing
+        self._data = ScanData(self._gpu, arrays, self.batch_size, room)
 
     def keep_row_sums(self, batch: CudaBatch) -> None:
         for on, launch, extent in self._runs(batch, (), "root_row_sums"):
-            self._card.run("keep_row_sums", launch, on["root_row_sums"], batch.p, *extent)
+            self._gpu.run("keep_row_sums", launch, on["root_row_sums"], batch.p, *extent)
 
     def step_multipliers(self, batch: CudaBatch, metric: RayMetric, trial: bool = False) -> None:
         block, numbers = (
@@ -83,7 +83,7 @@ class CudaRays:
         )
         for on, _, extent in self._runs(batch, reads, writes):
             arrays = None if trial else on["shifted duals"], on["w"], on["root_row_sums"], self._scratch
-            self._card.run("step_multipliers", launch, batch.p, *arrays, *numbers, *extent)
+            self._gpu.run("step_multipliers", launch, batch.p, *arrays, *numbers, *extent)
 
     def shifted_duals(self) -> Float32:
         assert self._data is not None
@@ -99,7 +99,7 @@ class CudaRays:
         slices = (int(reach.min()), int(reach.max())) if len(reach) else (0, 0)
         p = self._buffer[: math.prod(shape)].reshape(shape)
         order = np.argsort(self._marching.axes[views], kind="stable")
-        indices = self._card.put(np.stack([views, np.argsort(order), views[order]]), np.int32)
+        indices = self._gpu.put(np.stack([views, np.argsort(order), views[order]]), np.int32)
         batch = CudaBatch(views, order, indices[0], indices[1], indices[2], p, slices)
         batch.slabs = self.astra.slabs(batch, self._geometry[views[order]], p, *slices)
         return batch
@@ -110,19 +110,19 @@ class CudaRays:
     def project(self, x: DeviceVolume, batch: CudaBatch) -> None:
         if self._data:
             self._data.prefetch(batch.views)
-        self._card.clear(batch.p)
+        self._gpu.clear(batch.p)
         for slab in batch.slabs:
             self.astra.forward(x, slab)
 
     def weigh(self, batch: CudaBatch, kind: Weighing, scale: float = 1.0) -> None:
         for on, launch, extent in self._runs(batch, ("y", "w") if kind == "residual" else ("w",)):
             if kind == "residual":
-                self._card.run("weighted_residual", launch, batch.p, on["y"], on["w"], scale, *extent)
+                self._gpu.run("weighted_residual", launch, batch.p, on["y"], on["w"], scale, *extent)
             elif kind == "projection":
-                self._card.run("sqs_weights", launch, batch.p, on["w"], scale, *extent)
+                self._gpu.run("sqs_weights", launch, batch.p, on["w"], scale, *extent)
             else:
                 form = ("weights", "roots", "usable").index(kind)
-                self._card.run("ray_weights", launch, batch.p, on["w"], scale, form, *extent)
+                self._gpu.run("ray_weights", launch, batch.p, on["w"], scale, form, *extent)
 
     def misfit(self, batch: CudaBatch) -> float:
         return sum(
@@ -136,19 +136,19 @@ class CudaRays:
     def fetch(self, batch: CudaBatch, on_device: bool = False) -> Any:
         grouped = batch.p.transpose(1, 0, 2)
         if not on_device:
-            return self._card.read(grouped, batch.order)
-        with self._card.active():
+            return self._gpu.read(grouped, batch.order)
+        with self._gpu.active():
             return grouped.take(batch.device_places, axis=0)
 
     def store(self, batch: CudaBatch, projections: Any) -> None:
-        self._card.write(batch.p.transpose(1, 0, 2), projections, batch.order)
+        self._gpu.write(batch.p.transpose(1, 0, 2), projections, batch.order)
 
     def add_fdk(self, geometry: Geometry, filtered: Any, out: DeviceVolume) -> None:
         self._analytic.add_fdk(geometry, filtered, out.array)
 
     def fdk_transpose(self, geometry: Geometry, x: DeviceVolume, on_device: bool = False) -> Any:
         filtered = self._analytic.fdk_transpose(geometry, x.array)
-        return filtered if on_device else self._card.read(filtered)
+        return filtered if on_device else self._gpu.read(filtered)
 
     def add_wedges(self, views: WedgeViews, out: DeviceVolume) -> None:
         self._analytic.add_wedges(views, out.array)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .card import DeviceArray
+from .gpu import DeviceArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,9 +19,9 @@ def is_real(device):
     return device.kind == "cuda" and not device.description.startswith("Stand-in")
 
 
-def forward_tolerance(device, on_card=2e-2):
+def forward_tolerance(device, on_gpu=2e-2):
     """A real texture unit interpolates with 8-bit weights, which shows most on white noise."""
-    return on_card if is_real(device) else 1e-4
+    return on_gpu if is_real(device) else 1e-4
 
 
 def orbit(detector="flat", views=12, turns=1.0, feed=0.0, **changes):

@@ -1,4 +1,4 @@
-"""The CUDA files under NVIDIA's own compilers, which need no card."""
+"""The CUDA files under NVIDIA's own compilers, which need no GPU."""
 
 import re
 import shutil

@@ -1,4 +1,4 @@
-"""Choosing a card, and what the user is told when there is none that works."""
+"""Choosing a GPU, and what the user is told when there is none that works."""
 
 import gc
 import sys
@@ -29,7 +29,7 @@ def put_on_bus(bus, vendor, kind):
 
 @pytest.fixture(autouse=True)
 def bus(tmp_path_factory):
-    """The PCI devices of a machine with one NVIDIA card."""
+    """The PCI devices of a machine with one NVIDIA GPU."""
     put_on_bus(folder := tmp_path_factory.mktemp("bus"), "0x10de", "0x030200")
     with pytest.MonkeyPatch.context() as patch:  # The tests' own patches must end before the stand-ins do.
         patch.setattr(device, "_PCI_DEVICES", folder)
@@ -45,7 +45,7 @@ def check_refused(message):
     assert str(refusal.value) in fallback.description
 
 
-def test_auto_takes_a_card_that_works(gpu):
+def test_auto_takes_a_gpu_that_works(gpu):
     assert choose_device("auto").kind == "cuda"
     assert "GB" in gpu.description
 
@@ -53,9 +53,9 @@ def test_auto_takes_a_card_that_works(gpu):
 @pytest.mark.parametrize(
     ("facts", "message"),
     [
-        ({"cards": 0}, "no NVIDIA card.*CUDA_VISIBLE_DEVICES"),
+        ({"gpus": 0}, "no NVIDIA GPU.*CUDA_VISIBLE_DEVICES"),
         ({"driver": False}, "no working NVIDIA driver.*Install"),
-        ({"capability": (5, 2)}, "too old.*another card"),
+        ({"capability": (5, 2)}, "too old.*another GPU"),
         ({"astra_has_kernels": False}, r"wrong projections \(0 in place of 9\).*Update"),
         ({"memory": 1000}, "too little memory.*other jobs"),
     ],
@@ -88,14 +88,14 @@ def test_without_a_driver_cupy_is_not_even_imported(machine, monkeypatch):
 
 
 @pytest.mark.parametrize("cupy_is_loaded", [True, False])
-def test_without_a_card_only_who_asks_for_cuda_is_told_of_drivers(bus, monkeypatch, cupy_is_loaded):
+def test_without_a_gpu_only_who_asks_for_cuda_is_told_of_drivers(bus, monkeypatch, cupy_is_loaded):
     next(bus.glob("*/vendor")).write_text("0x1002\n")
     put_on_bus(bus, "0x10de", "0x060400")  # A bridge.
     monkeypatch.setattr(device, "_has_driver", lambda: False)
     with installed(driver=False), monkeypatch.context() as patch:
         if not cupy_is_loaded:
             patch.delitem(sys.modules, "cupy")
-        assert choose_device("auto", 1).description == "CPU with 1 thread, as no NVIDIA card was found"
+        assert choose_device("auto", 1).description == "CPU with 1 thread, as no NVIDIA GPU was found"
         with pytest.raises(ol.InputError, match=r"NVIDIA driver.*Install"):
             choose_device("cuda")
 
@@ -117,7 +117,7 @@ def test_an_unfit_astra(machine, monkeypatch, name, value, message):
     check_refused(message)
 
 
-def test_the_real_packages_find_a_card_or_say_why_not():
+def test_the_real_packages_find_a_gpu_or_say_why_not():
     import cupy
 
     try:
@@ -128,18 +128,18 @@ def test_the_real_packages_find_a_card_or_say_why_not():
         assert find_gpu(None).kind == "cuda"
 
 
-def test_each_projector_keeps_to_its_own_card():
-    with installed(cards=2) as machine:
+def test_each_projector_keeps_to_its_own_gpu():
+    with installed(gpus=2) as machine:
         with pytest.raises(ol.InputError, match="no cuda:2; choose from cuda:0 to cuda:1"):
             choose_device("cuda:2")
         second, first = (ol.Projector(orbit(), GRID, f"cuda:{index}") for index in (1, 0))
         x = noise(GRID.shape)
         assert_close(second.back(second.forward(x)), first.back(first.forward(x)))
-        assert {array.card for _, array in machine.links.values()} == {0, 1}
+        assert {array.gpu for _, array in machine.links.values()} == {0, 1}
 
 
-def test_a_busy_card_does_not_bar_another():
-    with installed(cards=2, busy=(0,)) as machine:
+def test_a_busy_gpu_does_not_bar_another():
+    with installed(gpus=2, busy=(0,)) as machine:
         pair = ol.Projector(orbit(), GRID, "cuda:1")
         assert pair.forward(noise(GRID.shape)).any()
         assert machine.contexts == {1}
@@ -147,12 +147,12 @@ def test_a_busy_card_does_not_bar_another():
             choose_device("cuda:0")
 
 
-@pytest.mark.parametrize(("asked", "rank", "card"), [("auto", 1, 1), ("cuda", 5, 2), ("cuda:1", 0, 1)])
-def test_a_rank_touches_only_its_own_card(asked, rank, card):
+@pytest.mark.parametrize(("asked", "rank", "index"), [("auto", 1, 1), ("cuda", 5, 2), ("cuda:1", 0, 1)])
+def test_a_rank_touches_only_its_own_gpu(asked, rank, index):
     ranks = SimpleNamespace(rank=rank, size=6, gather=lambda value: [value] * 6)
-    with installed(cards=3, busy=(0,)) as machine:
-        assert with_own_device(Settings(device=asked), ranks).device == f"cuda:{card}"
-        assert machine.contexts == {card}
+    with installed(gpus=3, busy=(0,)) as machine:
+        assert with_own_device(Settings(device=asked), ranks).device == f"cuda:{index}"
+        assert machine.contexts == {index}
 
 
 def test_too_little_memory_for_volumes_or_data(machine):
@@ -175,7 +175,7 @@ def test_astra_gets_what_the_pool_has_cached_and_its_want_is_an_error(machine):
             backend.rays.project(x, batch)
 
 
-def test_a_failing_card_ends_the_run_with_a_message(machine, monkeypatch):
+def test_a_failing_gpu_ends_the_run_with_a_message(machine, monkeypatch):
     def lost():
         raise CUDARuntimeError(719)
 

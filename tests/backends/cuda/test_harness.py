@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from oslalm_gpu.backends.cuda import card, sources
+from oslalm_gpu.backends.cuda import sources
+from oslalm_gpu.backends.cuda.gpu import Gpu, Launch
 from oslalm_gpu.backends.cuda.tables import arc, flat_views, walk_views
 from oslalm_gpu.backends.marching import Marching
 from oslalm_gpu.model.geometry import Grid
@@ -68,7 +69,8 @@ def test_a_broken_kernel_fails_its_test(machine, monkeypatch, fault):
     file, right, wrong, check, message = FAULTS[fault]
     broken = sources.source_text(file).replace(right, wrong)
     monkeypatch.setattr(
-        card, "source_text", lambda name: broken if name == file else sources.source_text(name)
+        "oslalm_gpu.backends.cuda.gpu.source_text",
+        lambda name: broken if name == file else sources.source_text(name),
     )
     for case in image_tests.volumes_on(CUDA, (5, 11, 37)):
         with pytest.raises(KernelFault if message else AssertionError, match=message):
@@ -92,7 +94,7 @@ def test_launches_are_checked_against_the_compilers_signature():
 
 
 def test_a_misaligned_table_of_views_is_a_fault():
-    """A card reads a view's entry 16 bytes at a time."""
+    """A GPU reads a view's entry 16 bytes at a time."""
     table = np.append(0, flat_views(Marching.of(orbit(views=1), GRID))).astype(np.float32)
     p, views, one = np.ones(1, np.float32), np.zeros(1, np.int32), np.int32(1)
     kernel("ray_lengths").launch((1,), (256,), (p, table[1:].copy(), views, one, one, one))
@@ -122,11 +124,11 @@ def test_blocks_that_share_a_voxel_race():
 def test_a_copy_on_another_stream_must_be_pinned_and_wait_its_turn(machine):
     import cupy
 
-    on, stream = card.Card(0), cupy.cuda.Stream(non_blocking=True)
+    on, stream = Gpu(0), cupy.cuda.Stream(non_blocking=True)
     x, pinned = on.zeros(3), np.frombuffer(cupy.cuda.alloc_pinned_memory(12), np.float32)
     with pytest.raises(AssertionError, match="pageable"):
         x.set(np.ones(3, np.float32), stream=stream)
-    on.run("multiply", card.Launch.strided(3), x, x, x, 3)
+    on.run("multiply", Launch.strided(3), x, x, x, 3)
     with pytest.raises(AssertionError, match="still be using"):
         x.set(pinned, stream=stream)
 
@@ -143,7 +145,7 @@ def test_device_arrays_do_not_mix_with_host_arrays(machine):
         with pytest.raises(TypeError):
             mixing()
     with pytest.raises(TypeError, match="multiply takes a float"):
-        card.Card(0).run("multiply", card.Launch.strided(3), x, x, host, 3)
+        Gpu(0).run("multiply", Launch.strided(3), x, x, host, 3)
 
 
 def test_all_that_the_stand_in_offers_is_in_cupy():
@@ -198,14 +200,14 @@ def test_offsets_have_64_bits(slices):
     x, kappa, gradient, curvature = (untouched(shape) for _ in range(4))
     x[-1, -1, -1], kappa[-1, -1, -2:] = 3, 1
     quadratic = sources.constant("QUADRATIC"), 1, 1, 1, 1, 1, 1
-    sweep = card.Launch.tiled(shape, "SWEEP_DEPTH")
+    sweep = Launch.tiled(shape, "SWEEP_DEPTH")
     run_last_block("penalty_terms", sweep, gradient, curvature, x, kappa, *quadratic, *shape)
     assert gradient[-1, -1, -3:].tolist() == [0, -3, 3]
 
     data = np.array([slices * 2**20 - 1], np.int32), np.zeros(1, np.int32), 1, 1, 1, 4
     p, w = np.zeros(4, np.float32), untouched((slices * 2**20, 1, 4))
     w[-1] = 5, 6, 7, 8
-    run_last_block("ray_weights", card.Launch.strided(4), p, w, 1, 0, *data)
+    run_last_block("ray_weights", Launch.strided(4), p, w, 1, 0, *data)
     assert p.tolist() == [5, 6, 7, 8]
 
     # One ray along y, through the last voxel.
@@ -216,9 +218,9 @@ def test_offsets_have_64_bits(slices):
     table = flat_views(Marching.of(ray, grid)).astype(np.float32)
     rays = np.full(1, 2, np.float32), table, np.zeros(1, np.int32), 1, 1, 1
     wanted = np.ones(shape[1:], np.uint8)
-    run_last_block("flat_transpose", card.Launch.tiled(shape), x, 1, wanted, 0, *shape, *rays)
+    run_last_block("flat_transpose", Launch.tiled(shape), x, 1, wanted, 0, *shape, *rays)
     assert x[-1, -1, -2:].tolist() == [0, 5]
     table, places = walk_views(Marching.of(ray, grid)).astype(np.float32), arc(ray)[0].astype(np.float32)
-    walk, rays = card.Launch.tiled(shape, "WALK_DEPTH"), (rays[0], table, *rays[2:], places, 0)
+    walk, rays = Launch.tiled(shape, "WALK_DEPTH"), (rays[0], table, *rays[2:], places, 0)
     run_last_block("upright_transpose", walk, x, 1, wanted, 0, *shape, *rays)
     assert x[-1, -1, -2:].tolist() == [0, 7]

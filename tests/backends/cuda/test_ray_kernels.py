@@ -27,7 +27,7 @@ def loaded(request, gpu, monkeypatch):
         batch = backend.rays.batch(VIEWS)
         backend.rays.store(batch, p)
         free = free_bytes(gpu)
-        monkeypatch.setattr(backend.card, "free_bytes", lambda: free)  # Other jobs may share a real card.
+        monkeypatch.setattr(backend.gpu, "free_bytes", lambda: free)  # Other jobs may share a real GPU.
         room = 4 * 7 * (3 * 53 + 14) * (request.param + len(VIEWS))
         spare = free - memory.passing_bytes(geometry, Domain(GRID), True) - memory.RESERVE_BYTES - room
         backend.rays.load(y, w, spare, y.copy())
@@ -57,7 +57,7 @@ def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
     before, other = rays.shifted_duals().copy(), rays.batch(np.array([1, 2, 10]))
     rays.keep_row_sums(batch)
     for seed, trial in enumerate((True, False, False)):
-        rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the card.
+        rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the GPU.
         rays.store(batch, projected := noise(p.shape, seed))
         rays.step_multipliers(batch, metric, trial)
         moves = reference.dense_moves(projected - (0 if trial else y), w, p, metric)

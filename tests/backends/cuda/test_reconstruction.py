@@ -8,7 +8,7 @@ import pytest
 
 import oslalm_gpu as ol
 from oslalm_gpu.backends.cuda import memory
-from oslalm_gpu.backends.cuda.card import Card
+from oslalm_gpu.backends.cuda.gpu import Gpu
 from oslalm_gpu.backends.cuda.images import CudaImages
 from oslalm_gpu.backends.cuda.scan_data import ScanData
 from oslalm_gpu.backends.cuda.sources import signatures
@@ -140,16 +140,16 @@ def test_passes_allocate_nothing_and_move_only_scalars(machine, solver, monkeypa
 
 @pytest.mark.parametrize("detector", DETECTORS)
 def test_the_default_is_resident_from_its_first_step(gpu, monkeypatch, detector):
-    """This counts where every allocation and transfer passes, so it also holds on a real card."""
+    """This counts where every allocation and transfer passes, so it also holds on a real GPU."""
     events = []
     for method in ("zeros", "write", "read", "run"):
-        original = getattr(Card, method)
+        original = getattr(Gpu, method)
 
-        def counted(card, first, *rest, method=method, original=original):
+        def counted(self, first, *rest, method=method, original=original):
             events.append((method, first if method == "run" else getattr(first, "size", None)))
-            return original(card, first, *rest)
+            return original(self, first, *rest)
 
-        monkeypatch.setattr(Card, method, counted)
+        monkeypatch.setattr(Gpu, method, counted)
     scan = scan_of("axial", detector)
     run(gpu, scan, subsets=None, iterations=8, callback=lambda *_: events.append(("pass", None)))
     first, last = events.index(("run", "primal_update")), len(events) - events[::-1].index(("pass", None))
@@ -181,7 +181,7 @@ def test_arrays_are_linked_once(machine):
     assert links[-1] == links[1]
 
 
-def test_a_scan_too_large_for_the_card_streams_and_gives_the_same_volume(monkeypatch):
+def test_a_scan_too_large_for_the_gpu_streams_and_gives_the_same_volume(monkeypatch):
     scan = scan_of("axial", "flat")
     monkeypatch.setattr(memory, "RESERVE_BYTES", 30_000)
     monkeypatch.setattr(memory, "BATCH_RAYS", 10 * scan.line_integrals[0].size)
@@ -215,7 +215,7 @@ def test_streamed_views_travel_while_astra_projects(machine, monkeypatch):
         batch, before = rays.batch(np.arange(4, 8)), machine.counts["bytes beside the kernels"]
 
         def slowly(*arguments):
-            rays._data._ferry.wait()
+            rays._data._transfers.wait()
             arrived.append(machine.counts["bytes beside the kernels"] - before)
             project(*arguments)
 
@@ -236,8 +236,8 @@ def test_a_checkpoint_carries_the_multipliers_of_resident_and_streamed_views(
     values |= {"shape": GRID.shape, "voxel_size": GRID.voxel_size}
 
     def job(name, streamed, **more):
-        def data(card, arrays, batch_size, room):
-            return ScanData(card, arrays, batch_size, scan.line_integrals.nbytes if streamed else room)
+        def data(gpu, arrays, batch_size, room):
+            return ScanData(gpu, arrays, batch_size, scan.line_integrals.nbytes if streamed else room)
 
         monkeypatch.setattr("oslalm_gpu.backends.cuda.rays.ScanData", data)
         reconstruct_file(path, tmp_path / name, values | more, ALONE)
@@ -268,7 +268,7 @@ def test_the_planned_peak_is_the_measured_one(machine, detector, views, edge, vo
 
 
 def test_the_expected_time_of_astras_projection_grows_with_a_slices_edge(machine, monkeypatch):
-    """On a card whose only cost is a second for each of ASTRA's samples."""
+    """On a GPU whose only cost is a second for each of ASTRA's samples."""
     scan, grid, project = scan_of("axial", "flat"), ol.Grid((1, 64, 64), (2.5, 0.7, 0.7)), fake_astra.apply
     plan, samples = (
         make_plan(scan, Settings(device="cuda", margin=False, match_resolution=False, **vars(grid))),

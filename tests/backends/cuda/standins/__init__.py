@@ -1,4 +1,4 @@
-"""Stand-ins for CuPy and ASTRA, on which the real cuda back end and its real kernels run without a card."""
+"""Stand-ins for CuPy and ASTRA, on which the real cuda back end and its real kernels run without a GPU."""
 
 import sys
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Stands in for the ASTRA calls that need a card. The real package checks and stores all that it can."""
+"""Stands in for the ASTRA calls that need a GPU. The real package checks and stores all that it can."""
 
 import ctypes
 import math
@@ -106,17 +106,17 @@ class FakeAstra:
         ]
 
     def use_cuda(self):
-        """ASTRA asks the current card for its free memory."""
+        """ASTRA asks the current GPU for its free memory."""
         machine = self._machine
-        return machine.driver and machine.cards > 0 and machine.enter(machine.current)
+        return machine.driver and machine.gpus > 0 and machine.enter(machine.current)
 
     def set_gpu_index(self, index):
-        assert isinstance(index, int) and 0 <= index < self._machine.cards
+        assert isinstance(index, int) and 0 <= index < self._machine.gpus
         self._machine.enter(index)
 
     def link(self, kind, geometry, array):
-        on_card = isinstance(array, DeviceArray)
-        link = self._link(kind, geometry, array.memory if on_card else array)
+        on_gpu = isinstance(array, DeviceArray)
+        link = self._link(kind, geometry, array.memory if on_gpu else array)
         self._machine.links[link] = kind, array
         self._machine.counts["links"] += 1
         return link

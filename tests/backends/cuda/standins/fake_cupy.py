@@ -64,16 +64,16 @@ def _is_pinned(array):
 
 
 class SideStream:
-    """Its copies to the card happen as late as they may: when somebody waits for them."""
+    """Its copies to the GPU happen as late as they may: when somebody waits for them."""
 
     def __init__(self, machine, non_blocking=False):
         assert non_blocking, "a blocking stream would wait for the default one"
-        self._machine, self._card, self._waiting = machine, machine.current, []
+        self._machine, self._gpu, self._waiting = machine, machine.current, []
 
     def copy(self, array, host, to_device):
         machine = self._machine
         assert _is_pinned(host), "a copy from pageable memory overlaps nothing"
-        assert array.card == self._card == machine.current and array.flags.c_contiguous
+        assert array.gpu == self._gpu == machine.current and array.flags.c_contiguous
         machine.require_idle(array)
         machine.counts["bytes beside the kernels"] += host.nbytes
         self._waiting.append((array.memory, host) if to_device else (host, array.memory))
@@ -95,9 +95,9 @@ class Event:
 
 
 def _count(machine):
-    if not machine.driver or not machine.cards:
+    if not machine.driver or not machine.gpus:
         raise CUDARuntimeError(100 if machine.driver else 35)
-    return machine.cards
+    return machine.gpus
 
 
 class DeviceArray:
@@ -105,8 +105,8 @@ class DeviceArray:
 
     __array_ufunc__ = None
 
-    def __init__(self, machine, memory, card):
-        self._machine, self.memory, self.card = machine, memory, card
+    def __init__(self, machine, memory, gpu):
+        self._machine, self.memory, self.gpu = machine, memory, gpu
         self.shape, self.dtype, self.size, self.ndim = memory.shape, memory.dtype, memory.size, memory.ndim
         self.flags = SimpleNamespace(c_contiguous=memory.flags.c_contiguous)
 
@@ -126,16 +126,16 @@ class DeviceArray:
 
     @property
     def device(self):
-        return Device(self._machine, self.card)
+        return Device(self._machine, self.gpu)
 
     def _view(self, memory):
-        return DeviceArray(self._machine, memory, self.card)
+        return DeviceArray(self._machine, memory, self.gpu)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __dlpack_device__(self):
-        return _DLPACK_CUDA, self.card
+        return _DLPACK_CUDA, self.gpu
 
     def __dlpack__(self, **_):
         raise BufferError("only the stand-ins can take this array's memory")
@@ -290,7 +290,7 @@ def make_cupy(machine):
             out = DeviceArray.allocate(machine, host.shape, host.dtype)
             out.set(host)
             return out
-        fits = a.card == machine.current and dtype in (None, a.dtype)
+        fits = a.gpu == machine.current and dtype in (None, a.dtype)
         return a if fits else _converted(machine, a, dtype or a.dtype)
 
     def empty(shape, dtype=float):

@@ -1,4 +1,4 @@
-"""The state of a make-believe computer with NVIDIA cards, and counters of what is done to them."""
+"""The state of a make-believe computer with NVIDIA GPUs, and counters of what is done to them."""
 
 import threading
 from collections import Counter
@@ -11,23 +11,23 @@ _LOCK = threading.Lock()
 
 @dataclass
 class Machine:
-    cards: int = 1
+    gpus: int = 1
     memory: int = 8 << 30
-    """Of each card."""
+    """Of each GPU."""
     capability: tuple[int, int] = (8, 6)
     driver: bool = True
     astra_has_kernels: bool = True
-    """Without code for a card, ASTRA's launches fail, and it reports nothing."""
+    """Without code for a GPU, ASTRA's launches fail, and it reports nothing."""
     texture_levels: int = 0
     """256 rounds the forward weights as a real texture unit does; 0 leaves them exact."""
     busy: tuple[int, ...] = ()
-    """The cards that other jobs have filled, so that no context opens on them."""
+    """The GPUs that other jobs have filled, so that no context opens on them."""
     costs: dict = field(default_factory=dict)
     """The seconds by which a call of each name moves the clock that events read. Others take 1 µs."""
 
     threads: threading.local = field(default_factory=threading.local)
     contexts: set = field(default_factory=set)
-    """The cards that this process has touched."""
+    """The GPUs that this process has touched."""
     clock: float = 0.0
     calls: int = 0
     unfinished: list = field(default_factory=list)
@@ -47,8 +47,8 @@ class Machine:
 
     @property
     def current(self):
-        """As in CUDA, each thread has its own, and starts on card 0."""
-        return getattr(self.threads, "card", 0)
+        """As in CUDA, each thread has its own, and starts on GPU 0."""
+        return getattr(self.threads, "gpu", 0)
 
     @property
     def stream(self):
@@ -59,11 +59,11 @@ class Machine:
         self.stream_busy = True
         self.streams.add(self.stream)
 
-    def enter(self, card):
-        """Make a card current. Returns whether it takes a context."""
-        self.threads.card = card
-        self.contexts.add(card)
-        return card not in self.busy
+    def enter(self, gpu):
+        """Make a GPU current. Returns whether it takes a context."""
+        self.threads.gpu = gpu
+        self.contexts.add(gpu)
+        return gpu not in self.busy
 
     def record(self, name):
         self.counts[name] += 1
@@ -96,4 +96,4 @@ class Machine:
 
     def require_current(self, *arrays):
         for array in arrays:
-            assert array.card == self.current, f"an array of card {array.card} is used on card {self.current}"
+            assert array.gpu == self.current, f"an array of GPU {array.gpu} is used on GPU {self.current}"

@@ -21,7 +21,7 @@ _CHECKED = (
 
 
 class KernelFault(AssertionError):
-    """What a card would answer with a crash or, worse, with wrong numbers."""
+    """What a GPU would answer with a crash or, worse, with wrong numbers."""
 
 
 def build(source, options=(), link=()):

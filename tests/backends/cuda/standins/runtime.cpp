@@ -109,7 +109,7 @@ void run_block(int threads)
     } while (fibers[threads - 1].waits_at != FINISHED);
 }
 
-// Whether an earlier access may come after this one on a card. Shared memory is each block's own.
+// Whether an earlier access may come after this one on a GPU. Shared memory is each block's own.
 bool unordered(long then, int thread, bool shared)
 {
     return then == epoch ? thread != current : !shared && then >= launch_epoch && then < block_epoch;

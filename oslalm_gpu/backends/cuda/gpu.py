@@ -19,8 +19,8 @@ DeviceArray = Any
 TRANSFER_ELEMENTS = 1 << 24
 """Copies that need a temporary on the device go in pieces of about this size."""
 MAX_BLOCKS = 4096
-"""Enough to fill any card. It is fixed, so that a sum has the same order on all of them."""
-MEMORY_REMEDY = "Use fewer voxels or --bin, end other jobs on the card, or use --device cpu."
+"""Enough to fill any GPU. It is fixed, so that a sum has the same order on all of them."""
+MEMORY_REMEDY = "Use fewer voxels or --bin, end other jobs on the GPU, or use --device cpu."
 
 _SCALARS = {"int": np.int32, "long long": np.int64}
 _POINTEES = {"float*": np.float32, "double*": np.float64, "int*": np.int32, "unsigned char*": np.uint8}
@@ -50,8 +50,8 @@ class Launch:
         return math.prod(self.grid)
 
 
-class Card:
-    """Work goes to the caller's current stream, and makes this card the thread's current device."""
+class Gpu:
+    """Work goes to the caller's current stream, and makes this GPU the thread's current device."""
 
     def __init__(self, index: int) -> None:
         import cupy
@@ -84,7 +84,7 @@ class Card:
             self._cupy.cuda.get_current_stream().synchronize()
 
     def seconds(self, work: Callable[[], object]) -> float:
-        """How long the card takes over this work."""
+        """How long the GPU takes over this work."""
         with self.active():
             start, end = self._cupy.cuda.Event(), self._cupy.cuda.Event()
             start.record()
@@ -177,10 +177,10 @@ class Card:
 class Sums:
     """The second stage of a reduction: a kernel leaves one partial sum a block, and the totals come back."""
 
-    def __init__(self, card: Card, shape: tuple[int, int, int]) -> None:
-        self._card = card
-        self.partials = card.zeros(self.capacity(shape), np.float64)
-        self._totals = card.zeros(2, np.float64)
+    def __init__(self, gpu: Gpu, shape: tuple[int, int, int]) -> None:
+        self._gpu = gpu
+        self.partials = gpu.zeros(self.capacity(shape), np.float64)
+        self._totals = gpu.zeros(2, np.float64)
 
     @staticmethod
     def capacity(shape: tuple[int, int, int]) -> int:
@@ -188,10 +188,10 @@ class Sums:
 
     def run(self, name: str, launch: Launch, *arguments: Any, totals: int = 1) -> list[float]:
         """Run a kernel whose first parameter is the partials."""
-        self._card.run(name, launch, self.partials, *arguments)
+        self._gpu.run(name, launch, self.partials, *arguments)
         finish = Launch((totals,), (constant("BLOCK"),))
-        self._card.run("finish_sums", finish, self._totals, self.partials, launch.blocks)
-        return self._card.read(self._totals[:totals]).tolist()
+        self._gpu.run("finish_sums", finish, self._totals, self.partials, launch.blocks)
+        return self._gpu.read(self._totals[:totals]).tolist()
 
 
 def _pieces(array: DeviceArray) -> Iterator[slice]:

@@ -1,4 +1,4 @@
-"""Copies views between the host and a card while the card projects.
+"""Copies views between the host and a GPU while the GPU projects.
 
 ASTRA holds the calling thread until it is done, so the copies have a thread of their own. They also have a
 stream of their own, and pass through pinned memory, without which CUDA would not overlap them.
@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Float32, Indices, chunks
-from .card import Card, DeviceArray
+from .gpu import DeviceArray, Gpu
 
 _PINNED_ELEMENTS = 1 << 21
 """A piece takes a third of a millisecond on the bus: far longer than the calls around it."""
 
 
-class Ferry:
-    """Copies run in the order of asking, each after all that the card had been given by then."""
+class TransferQueue:
+    """Copies run in the order of asking, each after all that the GPU had been given by then."""
 
-    def __init__(self, card: Card, view_elements: int) -> None:
+    def __init__(self, gpu: Gpu, view_elements: int) -> None:
         import cupy
 
-        self._card, self._cuda, count = card, cupy.cuda, max(_PINNED_ELEMENTS, view_elements)
-        with card.active():
+        self._gpu, self._cuda, count = gpu, cupy.cuda, max(_PINNED_ELEMENTS, view_elements)
+        with gpu.active():
             self._stream = cupy.cuda.Stream(non_blocking=True)
             self._pinned = np.frombuffer(cupy.cuda.alloc_pinned_memory(4 * count), np.float32, count)
-        self._thread = ThreadPoolExecutor(1, "oslalm-ferry")
+        self._thread = ThreadPoolExecutor(1, "oslalm-transfers")
         self._under_way: list[Future[None]] = []
 
     def bring(self, stage: DeviceArray, host: Float32, views: Indices) -> None:
@@ -63,12 +63,12 @@ class Ferry:
             yield part, self._pinned[: (part.stop - part.start) * host[0].size].reshape(-1, *host.shape[1:])
 
     def _begin(self, copy: Callable[[], None]) -> None:
-        with self._card.active():
+        with self._gpu.active():
             earlier = self._cuda.Event(block=True, disable_timing=True)
             earlier.record()
         self._under_way.append(self._thread.submit(self._after, earlier, copy))
 
     def _after(self, earlier: Any, copy: Callable[[], None]) -> None:
-        with self._card.active():
+        with self._gpu.active():
             earlier.synchronize()
             copy()
