@@ -29,9 +29,12 @@ def _library() -> Any:
         raise InputError('mpi needs mpi4py. Install the extra: pip install "oslalm-gpu[mpi]".') from None
     except (ImportError, RuntimeError) as error:
         cause = str(error).splitlines()[0]
-        raise InputError(
-            f"mpi4py finds no MPI library ({cause}). Load your system's, or pip install mpich."
-        ) from None
+        remedy = (
+            "Install Microsoft MPI or Intel MPI."  # PyPI's mpich installs there too, but is empty.
+            if sys.platform == "win32"
+            else "Load your system's, or pip install mpich."
+        )
+        raise InputError(f"mpi4py finds no MPI library ({cause}). {remedy}") from None
     return MPI
 
 

@@ -6,6 +6,7 @@ from importlib import import_module, metadata
 
 from .. import __version__
 from ..backends.cuda.device import count_gpus
+from ..backends.cuda.installation import mixed_versions
 from ..backends.interface import Device
 from ..backends.selection import choose_device
 from ..core.errors import InputError, RunError
@@ -13,8 +14,10 @@ from ..core.messages import progress
 from .checks import Check, Finding, cpu_checks, gpu_checks
 from .timing import benchmark_table
 
+_ABSENT = "(not installed)"
 _PACKAGES = ("numpy", "scipy", "numba", "h5py", "cupy", "astra")
-_TOOLKIT = ("nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12")
+_TOOLKIT = ("nvidia-cuda-nvrtc-cu12", "nvidia-cuda-runtime-cu12", "nvidia-cuda-nvrtc", "nvidia-cuda-runtime")
+"""Of CUDA 12, and of later versions."""
 
 
 def run_doctor(benchmark: bool = False) -> tuple[str, bool]:
@@ -34,8 +37,10 @@ def run_doctor(benchmark: bool = False) -> tuple[str, bool]:
             lines += ["", f"{name}: FAILED: {error}"]
             working[name] = False
             continue
-        driver = import_module("cupy").cuda.runtime.driverGetVersion()
+        driver = (cupy := import_module("cupy")).cuda.runtime.driverGetVersion()
         lines += ["", f"{name}: {gpu.description}; driver for CUDA {driver // 1000}.{driver % 1000 // 10}"]
+        if mixed := mixed_versions(cupy):
+            lines.append(f"  Warning: {mixed}")
         working[name] = _examine(gpu, gpu_checks(gpu, cpu), lines)
         if benchmark and working[name]:
             lines += ["", *_timed(gpu)]
@@ -54,9 +59,10 @@ def _timed(gpu: Device) -> list[str]:
 def _versions() -> list[str]:
     owners = metadata.packages_distributions()
     names = [name for module in _PACKAGES for name in sorted(set(owners.get(module, [module])))]
+    names += [name for name in _TOOLKIT if _version(name) != _ABSENT]
     return [
         f"oslalm-gpu {__version__}, Python {platform.python_version()}, {platform.platform()}",
-        ", ".join(f"{name} {_version(name)}" for name in (*names, *_TOOLKIT)),
+        ", ".join(f"{name} {_version(name)}" for name in names),
     ]
 
 
@@ -64,7 +70,7 @@ def _version(distribution: str) -> str:
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
-        return "(not installed)"
+        return _ABSENT
 
 
 def _examine(device: Device, checks: Iterable[Check], lines: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """The doctor, and the benchmark."""
 
 import json
+from importlib.util import find_spec
 from itertools import islice
 
 import numpy as np
@@ -34,6 +35,14 @@ def test_it_runs_every_kernel_and_allows_for_real_textures():
     with installed(texture_levels=256) as machine:
         check_all_is_well()
     assert set(sources.signatures()) <= set(machine.counts)
+
+
+@pytest.mark.parametrize("nvrtc", [(12, 1), (13, 0)])
+def test_a_compiler_of_another_cuda_gets_a_warning(monkeypatch, nvrtc):
+    monkeypatch.setattr(verdict, "gpu_checks", lambda *devices: [])
+    monkeypatch.setattr(verdict, "cpu_checks", lambda cpu: [])
+    with installed(nvrtc=nvrtc):
+        assert ("Warning: CuPy is built for CUDA 12" in run_doctor()[0]) == (nvrtc[0] == 13)
 
 
 def test_no_gpu_is_no_failure():
@@ -121,7 +130,9 @@ def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_gpu(machine, monk
     assert well and ("micro-CT, as 2 slabs", "all") in seconds
 
 
-@pytest.mark.skipif(not instructions.find_disassembler(), reason="needs nvdisasm")
+@pytest.mark.skipif(
+    not (instructions.find_disassembler() and find_spec("cupy")), reason="needs nvdisasm and the extra gpu"
+)
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_the_transpose_takes_under_80_instructions_a_voxel_and_view(name):
     work = WORKLOADS[name](1)

@@ -1,6 +1,5 @@
 """Finding a GPU that works, or the reason why there is none."""
 
-import ctypes
 import re
 import sys
 import warnings
@@ -15,11 +14,9 @@ from ...model.geometry import Geometry, Grid
 from ..interface import Device, Domain
 from .backend import CudaBackend
 from .gpu import Gpu
+from .installation import GET_DRIVER, INSTALL, loads, remedy_if_absent, remedy_if_broken, too_old
 
-_INSTALL = 'Install the GPU extra: pip install "oslalm-gpu[gpu]".'
-_GET_DRIVER = "Install version 525 or later, or use --device cpu."
 _OLDEST_ASTRA = (2, 5)
-_OLDEST_GPU = (6, 0)
 _NO_DEVICE = 100  # cudaErrorNoDevice
 _PCI_DEVICES = Path("/sys/bus/pci/devices")
 _NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
@@ -41,11 +38,8 @@ def find_gpu(index: int | None, turn: int | None = None) -> Device:
         raise InputError(f"there is no cuda:{index}; choose from cuda:0 to cuda:{count - 1}.")
     try:
         name, capability, memory = describe_gpu(index)
-        if capability < _OLDEST_GPU:
-            raise InputError(
-                f"cuda:{index} ({name}) is too old: its compute capability is under "
-                f"{_OLDEST_GPU[0]}.{_OLDEST_GPU[1]}. Use another GPU, or --device cpu."
-            )
+        if reason := too_old(_imported("cupy", "CuPy"), capability):
+            raise InputError(f"cuda:{index} ({name}) is too old: {reason}")
         device = Device(
             "cuda", index, description=f"{name}, {memory / 1e9:.1f} GB; it passed a test projection"
         )
@@ -55,7 +49,7 @@ def find_gpu(index: int | None, turn: int | None = None) -> Device:
     except (RuntimeError, OSError, ImportError) as error:
         # Ours carry a remedy. The others come from a library that CuPy loads on first use.
         cause = (
-            str(error) if isinstance(error, RunError) else f"cuda:{index} does not work: {error}. {_INSTALL}"
+            str(error) if isinstance(error, RunError) else f"cuda:{index} does not work: {error}. {INSTALL}"
         )
         raise InputError(cause) from error
     return device
@@ -69,14 +63,14 @@ def count_gpus() -> int:
     """At least 1; otherwise an InputError says why."""
     # Importing CuPy takes a second, which a machine with no driver can be spared.
     if "cupy" not in sys.modules and not _has_driver():
-        raise NoDriverError(f"no NVIDIA driver was found. {_GET_DRIVER}")
+        raise NoDriverError(f"no NVIDIA driver was found. {GET_DRIVER}")
     runtime = _imported("cupy", "CuPy").cuda.runtime
     try:
         count = int(runtime.getDeviceCount())
     except runtime.CUDARuntimeError as error:
         if error.status != _NO_DEVICE:
             cause = str(error).split(":")[0]
-            raise NoDriverError(f"no working NVIDIA driver was found ({cause}). {_GET_DRIVER}") from error
+            raise NoDriverError(f"no working NVIDIA driver was found ({cause}). {GET_DRIVER}") from error
         count = 0
     if count == 0:
         raise InputError(
@@ -104,11 +98,7 @@ def has_gpu() -> bool:
 
 
 def _has_driver() -> bool:
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError:
-        return False
-    return True
+    return loads("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
 
 
 def _imported(module: str, name: str) -> Any:
@@ -118,21 +108,19 @@ def _imported(module: str, name: str) -> Any:
             return import_module(module)
     except (ImportError, OSError) as error:
         if isinstance(error, ModuleNotFoundError) and error.name == module:
-            raise InputError(f"{name} is not installed. {_INSTALL}") from error
+            raise InputError(f"{name} is not installed. {remedy_if_absent()}") from error
         cause = " ".join(str(error).replace("=", "").split())[:300]
-        raise InputError(f"{name} does not load ({cause}). {_INSTALL}") from error
+        raise InputError(f"{name} does not load ({cause}). {remedy_if_broken()}") from error
 
 
 def _check_astra() -> None:
     astra = _imported("astra", "ASTRA")
     version = getattr(astra, "__version__", "0")
     if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_ASTRA:
-        raise InputError(
-            f"ASTRA {version} is too old: it lacks the matched back projector of 2.5. {_INSTALL}"
-        )
+        raise InputError(f"ASTRA {version} is too old: it lacks the matched back projector of 2.5. {INSTALL}")
     # Without this check, a projection would end the process.
     if not astra.use_cuda():
-        raise InputError(f"ASTRA {version} cannot use CUDA, though CuPy can. {_INSTALL}")
+        raise InputError(f"ASTRA {version} cannot use CUDA, though CuPy can. {INSTALL}")
 
 
 def _try_out(device: Device) -> None:
@@ -147,7 +135,9 @@ def _try_out(device: Device) -> None:
         backend.images.upload(np.ones(grid.shape), x)
         backend.rays.project(x, batch)
         backend.rays.back_project(batch, x, add=False)
-        total = float(backend.images.download(x).sum())
+        # A copy with gaps makes CuPy compile a kernel of its own, which unlike ours needs its headers.
+        planes = ((slice(None), slice(None), slice(i, i + 1)) for i in range(grid.shape[2]))
+        total = float(sum(backend.images.download(x, plane).sum() for plane in planes))
     finally:
         backend.close()
     if not abs(total - 9) < 0.1:

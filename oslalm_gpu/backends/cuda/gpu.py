@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ...core.arrays import Indices, chunks, on_device, to_host
 from ...core.errors import InputError, RunError
+from .installation import remedy_if_not_compiling
 from .sources import NVRTC_OPTIONS, constant, signatures, source_text
 
 DeviceArray = Any
@@ -22,6 +23,7 @@ MAX_BLOCKS = 4096
 """Enough to fill any GPU. It is fixed, so that a sum has the same order on all of them."""
 MEMORY_REMEDY = "Use fewer voxels or --bin, end other jobs on the GPU, or use --device cpu."
 
+_ASK_THE_DOCTOR = "Run `oslalm doctor`, or use --device cpu."
 _SCALARS = {"int": np.int32, "long long": np.int64}
 _POINTEES = {"float*": np.float32, "double*": np.float64, "int*": np.int32, "unsigned char*": np.uint8}
 
@@ -70,14 +72,11 @@ class Gpu:
             yield
         except cupy.cuda.memory.OutOfMemoryError as error:
             raise InputError(f"cuda:{self.index} has too little memory. {error} {MEMORY_REMEDY}") from error
-        except (
-            cupy.cuda.runtime.CUDARuntimeError,
-            cupy.cuda.driver.CUDADriverError,
-            cupy.cuda.compiler.CompileException,
-        ) as error:
-            raise RunError(
-                f"cuda:{self.index} failed: {error}. Run `oslalm doctor`, or use --device cpu."
-            ) from error
+        except cupy.cuda.compiler.CompileException as error:
+            cause = remedy_if_not_compiling(cupy) or f"{error}. {_ASK_THE_DOCTOR}"
+            raise RunError(f"cuda:{self.index} failed to compile a kernel: {cause}") from error
+        except (cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
+            raise RunError(f"cuda:{self.index} failed: {error}. {_ASK_THE_DOCTOR}") from error
 
     def synchronize(self) -> None:
         with self.active():

@@ -13,6 +13,9 @@ from oslalm_gpu.backends.cuda import sources
 @pytest.mark.parametrize("architecture", [70, 80, 90, 120])
 @pytest.mark.parametrize("file", sources.kernel_files())
 def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
+    cupy = pytest.importorskip("cupy", reason="needs the extra gpu")
+    if architecture < 75 and cupy.cuda.nvrtc.getVersion() >= (13, 0):
+        pytest.skip("CUDA 13 has dropped this architecture")
     code, log = compile_with_nvrtc(sources.source_text(file), architecture)
     pattern = r"properties for (\w+)\s+ptxas\s+\.\s+(\d+) bytes stack frame, (\d+) bytes spill stores"
     assert {name: (stack, spills) for name, stack, spills in re.findall(pattern, log)} == {

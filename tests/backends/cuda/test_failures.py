@@ -5,12 +5,11 @@ import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
-import astra
 import numpy as np
 import pytest
 
 import oslalm_gpu as ol
-from oslalm_gpu.backends.cuda import device, memory
+from oslalm_gpu.backends.cuda import device, installation, memory
 from oslalm_gpu.backends.cuda.device import find_gpu
 from oslalm_gpu.backends.selection import choose_device
 from oslalm_gpu.core.errors import RunError
@@ -56,6 +55,9 @@ def test_auto_takes_a_gpu_that_works(gpu):
         ({"gpus": 0}, "no NVIDIA GPU.*CUDA_VISIBLE_DEVICES"),
         ({"driver": False}, "no working NVIDIA driver.*Install"),
         ({"capability": (5, 2)}, "too old.*another GPU"),
+        ({"capability": (7, 0), "nvrtc": (13, 0)}, "too old.*under 7.5.*extra gpu in a new environment"),
+        ({"has_headers": False}, "failed to compile.*carray.cuh.*doctor"),
+        ({"has_headers": False, "nvrtc": (13, 0)}, "built for CUDA 12.*compiler of CUDA 13.*gpu13-torch"),
         ({"astra_has_kernels": False}, r"wrong projections \(0 in place of 9\).*Update"),
         ({"memory": 1000}, "too little memory.*other jobs"),
     ],
@@ -78,6 +80,37 @@ def test_a_package_that_does_not_load(machine, monkeypatch, tmp_path):
     monkeypatch.delitem(sys.modules, "cupy")
     monkeypatch.setattr(device, "_has_driver", lambda: True)
     check_refused("CuPy does not load.*libcudart")
+
+
+@pytest.mark.parametrize(("capability", "nvrtc"), [((6, 0), (12, 9)), ((7, 5), (13, 0))])
+def test_the_oldest_gpu_of_each_cuda_is_taken(capability, nvrtc):
+    with installed(capability=capability, nvrtc=nvrtc):
+        assert choose_device("auto").kind == "cuda"
+
+
+def pretend(monkeypatch, system, processor="AMD64"):
+    monkeypatch.setattr(installation, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(installation, "platform", SimpleNamespace(machine=lambda: processor))
+
+
+def test_on_windows_a_path_that_nvrtc_cannot_read_is_named(machine, monkeypatch):
+    pretend(monkeypatch, "win32")
+    machine.has_headers, sys.modules["cupy"].__file__ = False, r"C:\Users\José\env\cupy\__init__.py"
+    check_refused(r"outside ASCII.*José.*C:\\oslalm")
+
+
+def test_on_windows_a_missing_runtime_is_named(machine, monkeypatch, tmp_path):
+    pretend(monkeypatch, "win32")
+    (tmp_path / "astra.py").write_text("raise ImportError('DLL load failed while importing utils')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "astra")
+    check_refused(r"ASTRA does not load.*Visual C\+\+")
+
+
+def test_on_arm_nobody_is_sent_to_an_empty_extra(machine, monkeypatch):
+    pretend(monkeypatch, "linux", "aarch64")
+    monkeypatch.setitem(sys.modules, "astra", None)
+    check_refused("ASTRA is not installed.*only for Linux and Windows on x86-64")
 
 
 def test_without_a_driver_cupy_is_not_even_imported(machine, monkeypatch):
@@ -113,12 +146,12 @@ def test_a_missing_compiler(machine, monkeypatch):
     [("__version__", "2.4.1", "ASTRA 2.4.1 is too old"), ("use_cuda", lambda: False, "cannot use CUDA")],
 )
 def test_an_unfit_astra(machine, monkeypatch, name, value, message):
-    monkeypatch.setattr(astra, name, value)
+    monkeypatch.setattr(fake_astra.astra, name, value)
     check_refused(message)
 
 
 def test_the_real_packages_find_a_gpu_or_say_why_not():
-    import cupy
+    cupy = pytest.importorskip("cupy", reason="needs the extra gpu")
 
     try:
         cupy.cuda.runtime.getDeviceCount()

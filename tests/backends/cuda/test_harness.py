@@ -17,7 +17,7 @@ from tests.backends.cuda.cases import CUDA, GRID, orbit
 from tests.backends.cuda.standins import installed
 from tests.backends.cuda.standins.fake_cupy import DeviceArray, Event, SideStream, make_cupy
 from tests.backends.cuda.standins.machine import Machine
-from tests.backends.cuda.standins.native import KernelFault, compile_cuda
+from tests.backends.cuda.standins.native import KernelFault, compile_cuda, require_compiler
 
 
 def penalty(case):
@@ -149,7 +149,7 @@ def test_device_arrays_do_not_mix_with_host_arrays(machine):
 
 
 def test_all_that_the_stand_in_offers_is_in_cupy():
-    import cupy
+    cupy = pytest.importorskip("cupy", reason="needs the extra gpu")
 
     def compare(ours, real):
         for name, member in vars(ours).items():
@@ -170,8 +170,7 @@ def test_all_that_the_stand_in_offers_is_in_cupy():
 
 
 def test_the_stand_ins_leave_nothing_behind():
-    import astra
-    import cupy
+    astra, cupy = (pytest.importorskip(name, reason="needs the extra gpu") for name in ("astra", "cupy"))
 
     link = astra.data3d.link
     with installed():
@@ -181,6 +180,7 @@ def test_the_stand_ins_leave_nothing_behind():
 
 def untouched(shape):
     """Zeros that take no memory until they are written."""
+    require_compiler()
     no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000)
     pages = mmap.mmap(-1, 4 * int(np.prod(shape)), flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | no_reserve)
     return np.frombuffer(pages, np.float32).reshape(shape)

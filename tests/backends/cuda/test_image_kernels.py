@@ -198,7 +198,7 @@ def test_splitting_in_every_direction(case):
 
 
 def test_regions_travel_in_pieces_and_other_columns_stay_zero(gpu, monkeypatch):
-    monkeypatch.setattr("oslalm_gpu.backends.cuda.GPU.TRANSFER_ELEMENTS", 50)
+    monkeypatch.setattr("oslalm_gpu.backends.cuda.gpu.TRANSFER_ELEMENTS", 50)
     grid, region, columns = Grid((9, 10, 35), VOXEL), np.s_[2:8, 1:4, 3:34], noise((10, 35)) > -1
     expected = noise(grid.shape, 1)
     with opened(gpu, orbit(views=1), grid, columns=columns) as backend:

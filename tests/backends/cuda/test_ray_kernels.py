@@ -10,7 +10,7 @@ from oslalm_gpu.backends.cuda import memory
 from oslalm_gpu.backends.cuda.device import free_bytes
 from oslalm_gpu.backends.interface import Domain, RayMetric, WedgeViews, Weighing
 from oslalm_gpu.core.messages import Transcript, listening
-from tests.backends.cuda.cases import DETECTORS, GRID, assert_close, noise, opened, orbit, volume_of
+from tests.backends.cuda.cases import CUDA, DETECTORS, GRID, assert_close, noise, opened, orbit, volume_of
 from tests.support import float64 as reference
 
 VIEWS = np.array([0, 3, 4, 9, 16])
@@ -22,7 +22,7 @@ def loaded(request, gpu, monkeypatch):
     geometry = orbit(views=17, rows=7, columns=53, pixel_size=1)
     y, w, p = noise(geometry.shape, 1), np.maximum(noise(geometry.shape, 2), 0), noise((5, 7, 53), 3)
     monkeypatch.setattr(memory, "BATCH_RAYS", p.size)
-    monkeypatch.setattr("oslalm_gpu.backends.cuda.ferry._PINNED_ELEMENTS", 2 * p[0].size)
+    monkeypatch.setattr("oslalm_gpu.backends.cuda.transfer_queue._PINNED_ELEMENTS", 2 * p[0].size)
     with opened(gpu, geometry) as backend, listening(said := Transcript()):
         batch = backend.rays.batch(VIEWS)
         backend.rays.store(batch, p)
@@ -138,6 +138,17 @@ def test_fdk_s_transpose(gpu, detector, rows):
         with opened(gpu, geometry, grid) as backend:
             spread = backend.rays.fdk_transpose(geometry, volume_of(backend, x := noise(grid.shape)))
         assert_close(spread, reference.fdk_transpose(geometry, x, grid), 1e-4)
+
+
+def test_no_launch_of_fdk_or_its_transpose_is_long(machine, monkeypatch):
+    geometry, grid = orbit("flat", 5), ANALYTIC_GRIDS[0]
+    monkeypatch.setattr(memory, "LAUNCH_UPDATES", 2 * grid.size)
+    with opened(CUDA, geometry, grid) as backend:
+        spread = backend.rays.fdk_transpose(geometry, volume_of(backend, x := noise(grid.shape)))
+        backend.rays.add_fdk(geometry, filtered := noise(geometry.shape), out := backend.images.zeros())
+        assert_close(backend.images.download(out), reference.fdk(geometry, filtered, grid), 1e-4)
+    assert_close(spread, reference.fdk_transpose(geometry, x, grid), 1e-4)
+    assert machine.counts["fdk_transpose"] == machine.counts["fdk_back_project"] == 3
 
 
 @pytest.mark.parametrize("grid", ANALYTIC_GRIDS, ids=lambda grid: str(grid.shape))

@@ -3,14 +3,17 @@
 import ctypes
 import math
 from functools import cache
+from importlib import import_module
 from itertools import groupby
 
-import astra
-import astra.experimental
 import numpy as np
+import pytest
 
 from .fake_cupy import DeviceArray
 from .native import HERE, build
+
+astra = pytest.importorskip("astra", reason="needs the extra gpu")
+import_module("astra.experimental")
 
 TEXTURE_EDGE = 16384
 

@@ -180,6 +180,8 @@ class DeviceArray:
 
     def copy(self, order="C"):
         assert order == "C"
+        if not (self.flags.c_contiguous or self._machine.has_headers):
+            raise CompileException('cannot open source file "cupy/carray.cuh"')
         return _converted(self._machine, self, self.dtype)
 
     def set(self, arr, stream=None):
@@ -264,7 +266,8 @@ def _cuda(machine):
         alloc_pinned_memory=PinnedMemory,
         get_current_stream=lambda: stream,
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
-        driver=SimpleNamespace(CUDADriverError=CUDADriverError),
+        driver=SimpleNamespace(CUDADriverError=CUDADriverError, get_build_version=lambda: 12090),
+        nvrtc=SimpleNamespace(getVersion=lambda: machine.nvrtc),
         compiler=SimpleNamespace(CompileException=CompileException),
         runtime=SimpleNamespace(
             CUDARuntimeError=CUDARuntimeError,

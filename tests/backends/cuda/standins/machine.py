@@ -16,6 +16,9 @@ class Machine:
     """Of each GPU."""
     capability: tuple[int, int] = (8, 6)
     driver: bool = True
+    nvrtc: tuple[int, int] = (12, 9)
+    has_headers: bool = True
+    """Whether NVRTC can read those of CuPy, which its copies with gaps need."""
     astra_has_kernels: bool = True
     """Without code for a GPU, ASTRA's launches fail, and it reports nothing."""
     texture_levels: int = 0

@@ -4,12 +4,15 @@ import ctypes
 import getpass
 import hashlib
 import re
+import shutil
 import subprocess
+import sys
 import tempfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 HERE = Path(__file__).parent
 # Without the last, libraries would share the static variables that stand for shared memory.
@@ -24,8 +27,14 @@ class KernelFault(AssertionError):
     """What a GPU would answer with a crash or, worse, with wrong numbers."""
 
 
+def require_compiler():
+    if sys.platform != "linux" or not shutil.which("g++"):
+        pytest.skip("the GPU's stand-ins need Linux and g++")
+
+
 def build(source, options=(), link=()):
     """The path of a shared library. Builds are kept by their contents, for other test processes too."""
+    require_compiler()
     key = "\0".join([source, (HERE / "cuda_on_cpu.h").read_text(), *options, *link])
     folder = Path(tempfile.gettempdir()) / f"oslalm-test-builds-{getpass.getuser()}"
     folder.mkdir(mode=0o700, exist_ok=True)
