@@ -11,7 +11,7 @@ import typer
 from .. import __version__
 from ..core.errors import InputError, RunError
 from ..core.messages import listening
-from ..core.terminal import open_terminal
+from ..core.terminal import open_terminal, survive_any_code_page
 from ..io.options import OutputOptions
 from ..model.settings import DeviceSettings, GridSettings, JobOptions, MemoryOptions, ObjectiveSettings
 from .failure import failure
@@ -161,6 +161,7 @@ def doctor(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    survive_any_code_page()
     # Our matrices are small, and OpenBLAS's idle threads spin on cores that other ranks need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

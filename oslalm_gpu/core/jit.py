@@ -1,11 +1,17 @@
 """The two ways in which we compile with Numba."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.misc.appdirs import AppDirs
 
+from .folders import try_writing
 from .messages import note
 
 # Without Numba's runtime there is no reference counting in the inner loops, and no allocation either.
@@ -18,10 +24,31 @@ def kernel(function: Callable[..., Any]) -> Any:
     Numba renews the cache only when the kernel's own file changes. After editing a file of inlined
     helpers, run ``make clean``.
     """
-    try:
-        return numba.njit(cache=True, nogil=True, **_SHARED)(function)
-    except RuntimeError:  # Neither the install nor the home directory is writable.
-        return numba.njit(nogil=True, **_SHARED)(function)
+    asked = numba.config.CACHE_DIR
+    if (folder := _cache_folder(asked, Path(inspect.getfile(function)).parent)) is not None:
+        numba.config.CACHE_DIR = folder
+        try:
+            with suppress(RuntimeError):  # Numba has found no place after all.
+                return numba.njit(cache=True, nogil=True, **_SHARED)(function)
+        finally:
+            numba.config.CACHE_DIR = asked  # It is also that of the user's own functions.
+    return numba.njit(nogil=True, **_SHARED)(function)
+
+
+@cache
+def _cache_folder(asked: str, source: Path) -> str | None:
+    """The first of Numba's places that can be written, as its CACHE_DIR: "" means beside the source.
+
+    Numba would try them with ``tempfile``, which on Windows never gives up.
+    """
+    users = AppDirs(appname="numba", appauthor=False).user_cache_dir
+    for setting in dict.fromkeys((asked, "", users)):
+        folder = Path(setting) if setting else source / "__pycache__"
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            try_writing(folder)
+            return setting
+    return None
 
 
 def inline(function: Callable[..., Any]) -> Any:

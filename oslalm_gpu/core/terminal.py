@@ -1,7 +1,10 @@
 """Messages and progress on standard error: a bar on a terminal or in a notebook, and lines in a log."""
 
+import codecs
+import io
 import logging
 import sys
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from threading import Lock
@@ -13,6 +16,26 @@ from .messages import Listener
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_BETWEEN_REDRAWS = 0.2
 _BAR_WIDTH = 30
+_SIGNS = {"−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "→": "->", "≤": "<=", "≥": ">=", "≈": "~"}
+_SIGNS |= {"°": " deg", "µ": "u", "²": "^2", "³": "^3", "‰": "per mille"}
+"""Those of our own texts, for a code page that lacks them."""
+
+
+def survive_any_code_page() -> None:
+    """Make both standard streams spell out what their encoding lacks. On Windows a pipe or a file gets the
+    ANSI code page, which its reader expects too, so the encoding stays."""
+    codecs.register_error("oslalm-spell-out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="oslalm-spell-out")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    letter = error.object[error.start]
+    greek = unicodedata.name(letter, "").partition("GREEK SMALL LETTER ")[2].lower()
+    return _SIGNS.get(letter) or greek or ascii(letter)[1:-1], error.start + 1
 
 
 def printable(text: str) -> str:

@@ -3,16 +3,22 @@
 import os
 import re
 import shutil
-import tempfile
+import sys
 from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 
 from ...core.errors import InputError, naming
+from ...core.folders import try_writing
+from ...core.messages import note
+from .paths import is_clutter
 
 SLICE_NAME = "slice-{:05}{}"
 ZARR_KEY = "oslalm"
 _SLICE_ENDINGS = {".dcm": ".dcm", ".tifs": ".tif", ".tiffs": ".tif"}
 """By the ending of their folder."""
+_WINDOWS_NAME = re.compile(r'[^<>:"|?*\x00-\x1f]{0,255}')
+"""Windows reports any other as absent, so the fault would show only when the volume is finished."""
 
 
 def is_our_slice(path: Path) -> bool:
@@ -20,9 +26,11 @@ def is_our_slice(path: Path) -> bool:
 
 
 def holds_our_slices(folder: Path) -> bool:
-    """Those and nothing else."""
+    """Those and nothing else, but for what a file browser leaves."""
     ending = _SLICE_ENDINGS.get(folder.suffix.lower())
-    return bool(ending) and all(is_our_slice(path) and path.suffix == ending for path in folder.iterdir())
+    return bool(ending) and all(
+        is_clutter(path) or (is_our_slice(path) and path.suffix == ending) for path in folder.iterdir()
+    )
 
 
 def _is_our_folder(path: Path) -> bool:
@@ -33,7 +41,10 @@ def _is_our_folder(path: Path) -> bool:
     return (
         attributes.is_file()
         and f'"{ZARR_KEY}":'.encode() in attributes.read_bytes()
-        and all(re.fullmatch(r"\d+|\.z(attrs|group|array)", part.name) for part in path.rglob("*"))
+        and all(
+            is_clutter(part) or re.fullmatch(r"\d+|\.z(attrs|group|array)", part.name)
+            for part in path.rglob("*")
+        )
     )
 
 
@@ -54,13 +65,17 @@ def check_place(path: str | os.PathLike[str], overwrite: bool, inputs: Iterable[
     """Refuse an output of any kind that exists, is an input, or cannot be made."""
     path = Path(path)
     with naming(path):
+        if sys.platform == "win32" and not _WINDOWS_NAME.fullmatch(path.name):
+            raise InputError(
+                'cannot write there (Windows takes up to 255 letters, and none of <>:"|?*). '
+                "Choose another name."
+            )
         try:
             if path.exists():
                 _check_replaceable(path, overwrite, inputs)
             if not path.parent.is_dir():
                 raise InputError(f"the folder {path.parent} does not exist. Make it first.")
-            with tempfile.TemporaryFile(dir=path.resolve().parent):
-                pass
+            try_writing(path.resolve().parent)
         except OSError as error:
             raise InputError(f"cannot write there ({error.strerror}). Choose another place.") from None
 
@@ -78,3 +93,14 @@ def _check_replaceable(path: Path, overwrite: bool, inputs: Iterable[Path]) -> N
         raise InputError("this is not an ordinary file, and is never replaced. Choose another name.")
     if not overwrite:
         raise InputError("it exists already. Give --overwrite to replace it, or choose another name.")
+    real = path.resolve()
+    try:
+        real.rename(real)  # It changes nothing, but Windows refuses it for a file that is open.
+    except OSError:
+        _ask_to_close(real, real.stat().st_mtime_ns)
+
+
+@cache
+def _ask_to_close(path: Path, version: int) -> None:
+    """Once for each version of the file. It is no refusal: a finished volume is checked too."""
+    note(f"Another program has {path} open. Close it, or the new one will get another name.", passing=True)

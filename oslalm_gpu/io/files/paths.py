@@ -19,10 +19,17 @@ def natural_key(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
+def is_clutter(path: Path) -> bool:
+    """What Finder and Explorer leave in a folder that they have shown."""
+    name = folded(path.name)
+    return (name in (".ds_store", "thumbs.db", "desktop.ini") or name.startswith("._")) and path.is_file()
+
+
 def listing(folder: Path) -> list[Path]:
     """A folder's entries in natural order, less hidden ones such as the ``._`` twins that macOS leaves."""
     with parsing(folder, "a folder"):
-        return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_key)
+        shown = (path for path in folder.iterdir() if not (path.name.startswith(".") or is_clutter(path)))
+        return sorted(shown, key=natural_key)
 
 
 def matching(pattern: Path) -> list[Path]:
@@ -49,9 +56,10 @@ def _children(folder: Path, part: str) -> list[Path]:
 
 
 def relative_to_file(file: Path, written: str) -> Path:
-    """A path written in a file. The tail of one from a Windows drive is looked for beside the file."""
+    """A path written in a file. If it is on a Windows drive and not there, the scan has been copied
+    from its computer, and the path's tail is looked for beside the file."""
     windows = PureWindowsPath(written)
-    if windows.drive and not Path(written).is_absolute():
+    if windows.drive and not (Path(written).is_absolute() and matching(Path(written))):
         tails = (file.parent.joinpath(*windows.parts[start:]) for start in range(1, len(windows.parts)))
         return next((tail for tail in tails if matching(tail)), Path(written))
     written = written.replace("\\", "/")

@@ -333,5 +333,5 @@ def test_a_folder_of_several_scans_lists_them(tmp_path):
     described(tmp_path / "first")
     assert opened(tmp_path).path == tmp_path / "first/scan.toml"
     described(tmp_path / "second")
-    with pytest.raises(ol.InputError, match=r"first/scan\.toml, second/scan\.toml"):
+    with pytest.raises(ol.InputError, match=r"first[/\\]scan\.toml, second[/\\]scan\.toml"):
         read(tmp_path)

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -55,7 +56,8 @@ def brightest(image):
 def test_itk_finds_the_marker_in_its_place(tmp_path, name, mu_water, values):
     ol.write_volume(tmp_path / name, marked(mu_water))
     assert [path.name for path in tmp_path.iterdir()] == [name]
-    image = read_with_itk((tmp_path / name).rename(tmp_path / name.lower()))
+    # ITK knows endings only in lower case, and on Windows some of its readers only ASCII.
+    image = read_with_itk((tmp_path / name).rename(tmp_path / name.lower().replace("ê", "e")))
     assert image.GetSpacing() == pytest.approx((1.25, 0.75, 2.5))
     assert brightest(image) == pytest.approx(MARKER_XYZ, abs=1e-4)
     np.testing.assert_allclose(np.unique(SimpleITK.GetArrayFromImage(image)), values, atol=values[2] * 1e-4)
@@ -216,7 +218,8 @@ def test_two_formats_of_one_name_keep_a_preview_each(tmp_path):
 
 def test_a_bad_place_is_found_at_the_start(tmp_path):
     (tmp_path / "scan.h5").touch()
-    (tmp_path / "link.h5").symlink_to(tmp_path / "scan.h5")
+    # Windows lets few users make a symbolic link.
+    (os.link if sys.platform == "win32" else os.symlink)(tmp_path / "scan.h5", tmp_path / "link.h5")
     (tmp_path / "mine.dcm").mkdir()
     (tmp_path / "mine.dcm/notes.txt").touch()
     (tmp_path / "mine.tifs").mkdir()
