@@ -3,6 +3,8 @@
 from ...core.errors import InputError
 
 MOST_VIEWS = 1_000_000
+MOST_ABSENT_IMAGES = 50_000
+"""A header may come without its images, but each name costs time. Laboratory scans have some thousands."""
 LONGEST_SIDE = 65_536
 MOST_PIXELS = 2**28
 MOST_TEXT_BYTES = 2**28
@@ -16,6 +18,16 @@ def check_size(views: int, rows: int, columns: int) -> None:
         raise InputError(
             f"it claims images of {rows:,} × {columns:,} pixels, and the limits are 1 to {LONGEST_SIDE:,} "
             f"a side and {MOST_PIXELS:,} in all. Check the file."
+        )
+
+
+def check_announced(announced: int, present: int) -> None:
+    """Before a name is made for each image."""
+    check_size(announced, 1, 1)
+    if announced - present > MOST_ABSENT_IMAGES:
+        raise InputError(
+            f"it calls for {announced:,} images, and {present:,} are there. Check its count of projections "
+            "and the images' numbers, or copy the scan again."
         )
 
 

@@ -1,7 +1,9 @@
 """OLE compound files, whose streams hold little-endian arrays."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,22 @@ class Streams:
     def __init__(self, path: Path, kind: str, file: Any) -> None:
         self._path, self._kind, self._file, self._size = path, kind, file, path.stat().st_size
 
+    @contextmanager
+    def reopened(self) -> Iterator["Streams"]:
+        """For use after ``opening`` has ended. It keeps the table of sectors, which olefile reads in a time
+        that grows with the square of the file's size."""
+        file = copy(self._file)
+        with parsing(self._path, self._kind):
+            file.fp = self._path.open("rb")
+        with file.fp:
+            yield Streams(self._path, self._kind, file)
+
     def __contains__(self, name: str) -> bool:
         return self._file.exists(name)
+
+    def count_streams(self, storages: str) -> int:
+        """In the storages at the top whose names match this pattern."""
+        return sum(bool(re.fullmatch(storages, name[0], re.IGNORECASE)) for name in self._file.listdir())
 
     def size(self, name: str) -> int:
         return self._file.get_size(name) if name in self else 0
@@ -46,6 +62,8 @@ def opening(path: Path, kind: str) -> Iterator[Streams]:
     import olefile
 
     with parsing(path, kind):
-        file = olefile.OleFileIO(path)
-    with file:
+        stream = path.open("rb")
+    with stream:
+        with parsing(path, kind):
+            file = olefile.OleFileIO(stream)
         yield Streams(path, kind, file)

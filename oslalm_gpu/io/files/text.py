@@ -44,9 +44,9 @@ def is_placeholder(text: str) -> bool:
 
 def read_text(path: str | os.PathLike[str]) -> str:
     with parsing(Path(path), "text"), Path(path).open("rb") as file:
-        if os.fstat(file.fileno()).st_size > MOST_TEXT_BYTES:
+        if (size := os.fstat(file.fileno()).st_size) > MOST_TEXT_BYTES:
             raise InputError(f"over {MOST_TEXT_BYTES >> 20} MiB is too long for a text file. Check the name.")
-        text = decode(file.read(MOST_TEXT_BYTES))
+        text = decode(file.read(size if Path(path).is_file() else MOST_TEXT_BYTES))  # A pipe has no size.
         if "\0" in text:
             raise InputError("this is binary data, where text is expected. Check the name.")
     return text

@@ -211,7 +211,8 @@ def _read_water(view: View, header: Header) -> None:
 
 def _read_patient(view: View, header: Header) -> None:
     position = view.text("PatientPosition").upper()
-    matrix = patient_matrix(position)
+    if (matrix := patient_matrix(position)) is not None:
+        header.metadata["patient_position"] = position
     if matrix is None:
         position, matrix = "HFS", np.eye(3)
         header.assumed["position"] = "The files give no PatientPosition: head first and supine is taken."

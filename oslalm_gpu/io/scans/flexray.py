@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..files.ini import Ini, Section
-from ..files.limits import check_size
+from ..files.limits import check_announced, check_size
 from ..files.paths import folded, listing
 from ..options import ReadOptions
 from ..stacks.formats import announced_images, open_stack
@@ -51,9 +51,9 @@ def numbered(folder: Path, prefix: str) -> dict[int, Path]:
 
 def projections(folder: Path, numbers: range) -> Frames | None:
     """None if there is no image to tell their size."""
-    check_size(len(numbers), 1, 1)
     if not (found := numbered(folder, "scan_")):
         return None
+    check_announced(len(numbers), len(found))
     with tiff_array(next(iter(found.values()))) as image:
         rows, columns = image.shape[-2:]
     return announced_images([found.get(n) or folder / f"scan_{n:06}.tif" for n in numbers], rows, columns)
@@ -69,7 +69,7 @@ def read_header(path: Path, options: ReadOptions) -> Header:
     keys = read_settings(path)
     to_axis, to_detector = keys.positive("SOD"), keys.positive("SDD")
     planned = int(keys.positive("# projections") or 0)
-    views = max(planned, max(numbered(path.parent, "scan_"), default=0) + 1)
+    check_size(views := max(planned, max(numbered(path.parent, "scan_"), default=0) + 1), 1, 1)
     if planned and views > planned + 1:  # The last view may repeat the first, and may not be counted.
         raise InputError(
             f"it announces {planned:,} projections, and the images count to {views - 1:,}. Check both."

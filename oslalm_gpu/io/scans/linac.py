@@ -115,6 +115,8 @@ def state_patient(header: Header, keys: Section, position: str, to_room: Float64
     if matrix is None:
         position, matrix = "HFS", np.eye(3)
         header.assumed["position"] = "The files give no patient position: head first and supine is taken."
+    else:
+        header.metadata["patient_position"] = position
     header.assumed["flip_rows"] = (
         "The images' first row is taken as the nearest to the gantry. Check head and feet in the volume."
     )

@@ -14,7 +14,7 @@ from ..files.limits import check_size
 from ..files.paths import matching, relative_to_file
 from ..options import ReadOptions
 from ..stacks.formats import announced_images
-from ..stacks.series import numbered_images
+from ..stacks.series import has_numbered_images, numbered_images
 from .angles import read_angles
 from .deviations import misaligned
 from .header import Header, require_feed
@@ -44,6 +44,7 @@ def _images(path: Path, keys: Section, views: int) -> list[Path]:
     separator = keys.text("InputSeparator") or "_"
     prefixes = [name + separator for name in (keys.text("InputName"), keys.text("Name"), path.stem) if name]
     folders = [*matching(relative_to_file(path, keys.text("InputFolderName")))[:1], path.parent]
+    folders = [folder for folder in folders if has_numbered_images(folder, prefixes)] or folders[:1]
     choices = [numbered_images(folder, prefixes, views, first=1, digits=4) for folder in folders]
     return next((paths for paths in choices if any(map(Path.exists, paths[:8]))), choices[0])
 

@@ -25,6 +25,7 @@ _DISTANCES = ("SourceToIsocenterDistance", "SourceToDetectorDistance", "RadiusCy
 _ANGLES = ("GantryAngle", "OutOfPlaneAngle", "InPlaneAngle")
 _OFFSETS = ("SourceOffsetX", "SourceOffsetY", "ProjectionOffsetX", "ProjectionOffsetY")
 _PARAMETERS = {name.lower(): name for name in (*_DISTANCES, *_ANGLES, *_OFFSETS)}
+_PARAMETERS["angle"] = "GantryAngle"  # Its older name, which RTK still reads.
 _TO_OURS = np.array([[1.0, 0.0, 0.0], [0.0, 0.0, -1.0], [0.0, 1.0, 0.0]])
 
 

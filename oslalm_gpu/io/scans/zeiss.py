@@ -18,7 +18,7 @@ from ...core.errors import InputError
 from ...model.geometry import Geometry
 from ...model.geometry.vectors import unit
 from ..files import ole
-from ..files.limits import LONGEST_MM, check_size
+from ..files.limits import LONGEST_MM, check_announced, check_size
 from ..options import ReadOptions
 from ..stacks.frames import Frames, Reader
 from .deviations import shifted
@@ -42,6 +42,7 @@ def read_header(path: Path, options: ReadOptions) -> Header:
         planned, rows, columns = (_count(file, name) for name in ("NoOfImages", "ImageHeight", "ImageWidth"))
         check_size(planned, rows, columns)
         views = min(file.first("ImageInfo/ImagesTaken", "<u4") or planned, planned)
+        check_announced(views, file.count_streams(r"ImageData\d+"))
         names = [f"ImageData{view // 100 + 1}/Image{view + 1}" for view in range(views)]
         header = Header("Zeiss TXRM", _frames(path, file, names, "ImageInfo", (rows, columns)))
         if views < planned:
@@ -90,7 +91,7 @@ def _frames(
 
     @contextmanager
     def opened() -> Iterator[Reader]:
-        with ole.opening(path, _KIND) as streams:
+        with file.reopened() as streams:
             yield lambda wanted: np.stack([streams.array(names[n], dtype).reshape(shape) for n in wanted])
 
     return Frames((len(names), *shape), dtype, [path], opened)

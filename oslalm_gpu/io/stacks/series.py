@@ -7,6 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ...core.errors import InputError
+from ..files.limits import check_announced
 from ..files.paths import folded, listing
 
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
@@ -62,6 +63,15 @@ def first_gap(paths: Sequence[Path]) -> Path | None:
     return None
 
 
+def has_numbered_images(folder: Path, prefixes: Sequence[str]) -> bool:
+    return folder.is_dir() and any(_numbered(listing(folder), prefix) for prefix in prefixes)
+
+
+def _numbered(entries: Sequence[Path], prefix: str) -> dict[str, Path]:
+    name = re.compile(re.escape(folded(prefix)) + r"(\d+)\.tiff?")
+    return {match[1]: path for path in entries if (match := name.fullmatch(folded(path.name)))}
+
+
 def numbered_images(folder: Path, prefixes: Sequence[str], count: int, first: int, digits: int) -> list[Path]:
     """The ``count`` TIFF images that a scanner's header announces, whether or not they are there.
 
@@ -69,9 +79,7 @@ def numbered_images(folder: Path, prefixes: Sequence[str], count: int, first: in
     """
     entries = listing(folder) if folder.is_dir() else []
     for prefix in prefixes:
-        name = re.compile(re.escape(folded(prefix)) + r"(\d+)\.tiff?")
-        found = {match[1]: path for path in entries if (match := name.fullmatch(folded(path.name)))}
-        if not found:
+        if not (found := _numbered(entries, prefix)):
             continue
         widths = [len(number) for number in found if number.startswith("0")] or [1]
         digits = digits if digits in widths else max(widths, key=widths.count)
@@ -80,5 +88,6 @@ def numbered_images(folder: Path, prefixes: Sequence[str], count: int, first: in
         break
     else:
         prefix, found = prefixes[0], {}
+    check_announced(count, len(found))
     numbers = (f"{first + index:0{digits}}" for index in range(count))
     return [found.get(number) or folder / f"{prefix}{number}.tif" for number in numbers]

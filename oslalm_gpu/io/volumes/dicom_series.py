@@ -1,5 +1,6 @@
 """A DICOM CT series: a folder with one file for each slice."""
 
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from ...model.geometry import Grid
 from ...model.result import Result
 from ..files.atomic import replacing
 from ..files.destinations import SLICE_NAME
-from .patient_frame import IDENTIFIERS, in_patient_frame
+from .patient_frame import IDENTIFIERS, in_patient_frame, patient_matrix
 from .stored import blocks
 
 _LARGEST_STORED = 32767
@@ -66,6 +67,14 @@ def _decimal(value: float) -> str:
     return format_number_as_ds(float(value))
 
 
+def _add_acquisition(image: Dataset, metadata: Mapping[str, Any]) -> None:
+    """What the scan's files have said, and nothing that was assumed. A user's metadata may hold anything."""
+    if patient_matrix(position := str(metadata.get("patient_position"))) is not None:
+        image.PatientPosition = position
+    if isinstance(kv := metadata.get("tube_kv"), int | float) and 0 < kv < np.inf:
+        image.KVP = _decimal(kv)
+
+
 def _series(result: Result, grid: Grid) -> Any:
     """What all slices share."""
     image = Dataset()
@@ -78,6 +87,7 @@ def _series(result: Result, grid: Grid) -> Any:
         setattr(image, name, identifiers.get(name, ""))
     for name in _REQUIRED_BUT_UNKNOWN:
         setattr(image, name, None)
+    _add_acquisition(image, result.metadata)
     image.StudyInstanceUID = image.StudyInstanceUID or generate_uid(prefix=None)
     image.SeriesInstanceUID, image.FrameOfReferenceUID = generate_uid(prefix=None), generate_uid(prefix=None)
     now = datetime.now()

@@ -170,3 +170,13 @@ def test_a_flying_focal_spot_helix_is_right_within_5_hu_and_sharper_for_its_shif
         return np.linalg.norm(np.gradient(hu), axis=0)[np.abs(np.max(depths[2:], axis=0)) < 0.3].mean()
 
     assert steepness(followed) > 1.1 * steepness(ignored)
+
+
+@pytest.mark.parametrize("position", ["HFS", "FFP", ""])
+def test_a_dicom_volume_gets_the_position_and_voltage_that_the_files_give(tmp_path, position):
+    Helix(position=position).write(tmp_path / "scan")
+    grid = ol.Grid((1, 2, 2), (1, 1, 1))
+    result = ol.Result(np.ones(grid.shape), grid, metadata=read(tmp_path / "scan").metadata)
+    ol.write_volume(tmp_path / "v.dcm", result)
+    image = pydicom.dcmread(tmp_path / "v.dcm/slice-00001.dcm")
+    assert (image.PatientPosition, image.KVP) == (position, 120)

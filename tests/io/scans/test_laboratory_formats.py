@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -136,7 +137,7 @@ def test_nikon_s_angle_list_wins_where_the_steps_were_uneven(tmp_path, name, sig
     lines = (f"{number}:\t{sign * angle:.3f}\n" for number, angle in enumerate(angles, 1))
     (tmp_path / name).write_text("Proj\tAngle(deg)\n" + "".join(lines))
     assert_shows_balls(read(path))
-    assert name in " ".join(opened(path).assumed)
+    assert os.path.normcase(name) in os.path.normcase(" ".join(opened(path).assumed))
 
 
 @pytest.mark.parametrize("folder", ["raw\\day 1", "E:\\scans\\Raw\\day 1\\"])
@@ -273,3 +274,13 @@ def test_a_bad_rtk_geometry_is_refused(tmp_path, old, new, message):
     (tmp_path / "geometry.xml").write_text((RTK / "plain/geometry.xml").read_text().replace(old, new))
     with pytest.raises(ol.InputError, match=message):
         read(tmp_path / "geometry.xml", files=RTK / "plain/projections.mha")
+
+
+def test_rtk_s_older_name_for_the_gantry_angle_is_read(tmp_path):
+    text = (RTK / "plain/geometry.xml").read_text()
+    assert "<GantryAngle>" in text
+    (tmp_path / "geometry.xml").write_text(text.replace("GantryAngle>", "Angle>"))
+    assert (
+        read(tmp_path / "geometry.xml", files=RTK / "plain/projections.mha").geometry
+        == read(RTK / "plain").geometry
+    )

@@ -1,4 +1,6 @@
 import numpy as np
+import olefile
+import psutil
 import pytest
 from scipy import ndimage
 
@@ -51,6 +53,16 @@ def _in_capitals(streams):
 @pytest.mark.parametrize("changes", [_several_references, _shorter_reference, _in_capitals])
 def test_other_layouts_give_the_same_scan(tmp_path, changes):
     assert_shows_balls(read(zeiss(tmp_path, changes=changes)))
+
+
+def test_the_table_of_sectors_is_read_once(tmp_path, monkeypatch):
+    tables, load = [], olefile.OleFileIO.loadfat
+    monkeypatch.setattr(olefile.OleFileIO, "loadfat", lambda *given: tables.append(load(*given)))
+    reader = opened(path := zeiss(tmp_path))
+    for _ in range(3):
+        assert_shows_balls(reader.read())
+    assert len(tables) == 1
+    assert str(path) not in [file.path for file in psutil.Process().open_files()]
 
 
 def test_a_stopped_scan_keeps_its_views(tmp_path):
