@@ -25,7 +25,7 @@ INSTALLS = (
     ("gpu", "test", "mpi", "physics", "zarr", "docs", "lint", "resolve"),
     ("gpu13", "gpu13-torch", "test", "torch"),
     ("gpu", "torch"),
-    ("gpu13", "test-torch"),
+    ("test-torch",),
     ("rtk", "mbirjax"),
 )
 """Extras that must go together. Where a set resolves, so does each part of it."""
@@ -51,8 +51,8 @@ class System:
 
     def wheel_tags(self, python: str) -> set[tags.Tag]:
         if self.platform == "linux":
-            kinds = ("manylinux1", "manylinux2010", "manylinux2014")
-            kinds += tuple(f"manylinux_2_{minor}" for minor in range(_GLIBC + 1))
+            kinds = ["manylinux1", "manylinux2010", "manylinux2014"]
+            kinds += [f"manylinux_2_{minor}" for minor in range(_GLIBC + 1)]
             platforms = [f"{kind}_{self.machine}" for kind in kinds]
         elif self.platform == "darwin":
             platforms = list(tags.mac_platforms(_MACOS, self.machine))
@@ -78,7 +78,8 @@ def _numbers(python: str) -> tuple[int, ...]:
 def resolve(extras: tuple[str, ...], oldest_python: str) -> subprocess.CompletedProcess[str]:
     # Told of the systems, uv takes them in turn. Otherwise one system's cap would hold for all.
     environments = [
-        f"sys_platform == '{system.platform}' and platform_machine == '{system.machine}'" for system in SYSTEMS
+        f"sys_platform == '{system.platform}' and platform_machine == '{system.machine}'"
+        for system in SYSTEMS
     ]
     text = PROJECT.read_text("utf-8").replace('dynamic = ["version"]', 'version = "0"')
     with tempfile.TemporaryDirectory() as folder:
@@ -97,7 +98,9 @@ def without_wheel(packages: list[dict[str, Any]], system: System, python: str) -
     markers, usable = system.markers(python), system.wheel_tags(python)
     for package in packages:
         if "marker" not in package or Marker(package["marker"]).evaluate(markers):
-            names = (wheel.get("name") or wheel["url"].rpartition("/")[2] for wheel in package.get("wheels", []))
+            names = (
+                wheel.get("name") or wheel["url"].rpartition("/")[2] for wheel in package.get("wheels", [])
+            )
             if not any(parse_wheel_filename(name)[3] & usable for name in names):
                 yield f"{package['name']} {package['version']}"
 

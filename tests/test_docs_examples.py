@@ -7,6 +7,7 @@ block that starts with ``# NAME.toml`` is saved under that name. Other blocks ar
 import re
 import shlex
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,9 @@ def radiotherapy(folder):
 
 PAGES = {"first-scan.md": first_scan, "mayo.md": mayo, "micro-ct.md": micro_ct, "python.md": python}
 PAGES |= {"operators.md": python, "radiotherapy.md": radiotherapy}
+MARKS = {
+    "operators.md": [pytest.mark.torch, pytest.mark.skipif(not find_spec("torch"), reason="needs PyTorch")]
+}
 
 
 def run_command(line):
@@ -65,7 +69,7 @@ def run_command(line):
         assert Path(words[words.index("-o") + 1]).exists(), line
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [pytest.param(page, marks=MARKS.get(page, ())) for page in PAGES])
 def test_the_examples_run_and_give_the_object(page, tmp_path, monkeypatch):
     PAGES[page](tmp_path)
     monkeypatch.chdir(tmp_path)

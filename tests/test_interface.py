@@ -13,7 +13,6 @@ import pytest
 from PIL import Image
 
 import oslalm_gpu as ol
-import oslalm_gpu.torch
 from oslalm_gpu import prepare
 from oslalm_gpu.core.messages import listening, warn
 from oslalm_gpu.core.terminal import open_terminal
@@ -21,6 +20,7 @@ from oslalm_gpu.report.notebook import geometry_figure
 from tests.support import keywords
 from tests.support.jobs import spoiled
 from tests.support.scans import KINDS
+from tests.support.surface import MODULES
 
 
 def test_the_keywords_types_are_up_to_date():
@@ -48,7 +48,7 @@ def test_the_defaults_that_help_shows_are_those_of_a_run(scans, tmp_path):
 
 
 def public_callables():
-    for module in (ol, prepare, oslalm_gpu.torch):
+    for module in MODULES:
         for name in module.__all__:
             yield name, (found := getattr(module, name))
             if inspect.isclass(found) and found is not prepare.Corrections:
@@ -56,6 +56,7 @@ def public_callables():
                 yield from ((f"{name}.{key}", getattr(found, key)) for key in methods if key[0] != "_")
 
 
+@pytest.mark.torch
 def test_every_public_name_documents_its_parameters():
     """The records' fields have docstrings of their own, and the corrections are read_scan's keywords."""
     for name, found in public_callables():
@@ -67,6 +68,7 @@ def test_every_public_name_documents_its_parameters():
             assert missing == [], name
 
 
+@pytest.mark.torch
 def test_only_the_torch_module_imports_pytorch():
     script = "import sys; from oslalm_gpu import *; from oslalm_gpu.prepare import *; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

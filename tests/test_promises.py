@@ -11,7 +11,7 @@ import pytest
 import oslalm_gpu as ol
 from oslalm_gpu.cli.main import main
 from tests.support.jobs import status_of
-from tests.support.surface import surface
+from tests.support.surface import ABSENT, surface
 
 RELEASES = [path.parent for path in sorted(Path(__file__).parent.glob("data/*/surface.json"))]
 
@@ -43,8 +43,10 @@ def test_the_comparison_of_parameters_can_fail():
         assert not takes_every_old_call("a b= * c=", new), new
 
 
+@pytest.mark.torch
 def test_names_parameters_flags_and_keys_remain(release):
     old, new = json.loads((release / "surface.json").read_text()), surface()
+    old["names"] = {name: was for name, was in old["names"].items() if not name.startswith(ABSENT)}
     assert [name for kind in old for name in old[kind] if name not in new[kind]] == []
     assert [
         name for name, was in old["names"].items() if not takes_every_old_call(was, new["names"][name])

@@ -6,14 +6,18 @@ At each release, record it: python -m tests.support.surface > tests/data/COMMIT/
 import dataclasses
 import inspect
 import json
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
 import oslalm_gpu
-import oslalm_gpu.torch
 from oslalm_gpu import prepare
 from oslalm_gpu.cli.flags import GROUPS
 from oslalm_gpu.cli.main import app
+
+ABSENT = () if find_spec("torch") else ("oslalm_gpu.torch",)
+MODULES = [oslalm_gpu, prepare, *([] if ABSENT else [import_module("oslalm_gpu.torch")])]
 
 
 def parameters(function):
@@ -43,7 +47,7 @@ def members(name, value):
 
 def surface():
     names = {}
-    for module in (oslalm_gpu, prepare, oslalm_gpu.torch):
+    for module in MODULES:
         for name in module.__all__:
             names |= members(f"{module.__name__}.{name}", getattr(module, name))
     flags = {
@@ -63,4 +67,5 @@ def spec_words(kind):
 
 
 if __name__ == "__main__":
+    assert not ABSENT, "a release is recorded with PyTorch installed"
     print(json.dumps(surface(), indent=0))

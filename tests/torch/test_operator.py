@@ -5,9 +5,12 @@ import pickle
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
+
+pytest.importorskip("torch", reason="needs PyTorch: run make test-torch")
+
+import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import oslalm_gpu as ol
@@ -18,6 +21,7 @@ from tests.backends.cuda.standins import installed
 from tests.backends.cuda.standins.fake_torch import tensors_on
 from tests.support.scans import KINDS, WATER, exact_scan, rms_hu, water
 
+pytestmark = pytest.mark.torch
 torch.set_num_threads(1)
 GRID = ol.Grid((2, 3, 4), (5.0, 4.0, 3.0), (0.3, 1, -0.5))
 PATHS = ["flat", "helical", "curved"]
@@ -91,7 +95,7 @@ def test_cuda_tensors_stay_on_their_gpu_and_stream():
 
 
 def test_the_real_cupy_takes_the_stream():
-    import cupy
+    cupy = pytest.importorskip("cupy", reason="needs the extra gpu13")
 
     assert cupy.cuda.Stream.from_external(_Stream(77)).ptr == 77
 
