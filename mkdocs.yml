@@ -34,11 +34,11 @@ plugins:
 
 nav:
   - Overview: index.md
+  - install.md
   - Jobs:
       - first-scan.md
       - mayo.md
       - micro-ct.md
-      - radiotherapy.md
       - radiotherapy.md
       - trajectories.md
       - refinement.md
