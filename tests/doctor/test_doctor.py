@@ -1,6 +1,7 @@
 """The doctor, and the benchmark."""
 
 import json
+from importlib.util import find_spec
 from itertools import islice
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from benchmarks import gpu as benchmark
 from benchmarks import host, instructions
 from oslalm_gpu import InputError, Scan, reconstruct
-from oslalm_gpu.backends.cuda import card, memory, sources
+from oslalm_gpu.backends.cuda import memory, sources
 from oslalm_gpu.doctor import checks, run_doctor, timing
 from oslalm_gpu.doctor import summary as verdict
 from oslalm_gpu.doctor.costs import pass_costs
@@ -26,7 +27,7 @@ def check_all_is_well():
 
 
 @pytest.mark.gpu
-def test_this_card_passes():
+def test_this_gpu_passes():
     check_all_is_well()
 
 
@@ -34,6 +35,14 @@ def test_it_runs_every_kernel_and_allows_for_real_textures():
     with installed(texture_levels=256) as machine:
         check_all_is_well()
     assert set(sources.signatures()) <= set(machine.counts)
+
+
+@pytest.mark.parametrize("nvrtc", [(12, 1), (13, 0)])
+def test_a_compiler_of_another_cuda_gets_a_warning(monkeypatch, nvrtc):
+    monkeypatch.setattr(verdict, "gpu_checks", lambda *devices: [])
+    monkeypatch.setattr(verdict, "cpu_checks", lambda cpu: [])
+    with installed(nvrtc=nvrtc):
+        assert ("Warning: CuPy is built for CUDA 12" in run_doctor()[0]) == (nvrtc[0] == 13)
 
 
 def test_no_gpu_is_no_failure():
@@ -60,7 +69,7 @@ def test_a_faulty_kernel_is_named(machine, monkeypatch, right, wrong, report):
         text = sources.source_text(file)
         return text.replace(right, wrong) if file == "split_gradient.cu" else text
 
-    monkeypatch.setattr(card, "source_text", source)
+    monkeypatch.setattr("oslalm_gpu.backends.cuda.gpu.source_text", source)
     monkeypatch.setattr(verdict, "gpu_checks", lambda *devices: islice(checks.gpu_checks(*devices), 2))
     text, well = run_doctor()
     assert not well
@@ -105,7 +114,7 @@ def test_the_counted_launches_are_those_of_a_pass(machine, name):
     assert launches == [during["ASTRA's launches"], *ours]
 
 
-def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_card(machine, monkeypatch):
+def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_gpu(machine, monkeypatch):
     machine.costs |= {"accumulate_FP": 2.0, "accumulate_BP": 0.25, "upright_transpose": 1.0}
     small = {"shoulder": lambda: shoulder(0.02), "micro-CT": lambda: micro_ct(0.04)}
     monkeypatch.setattr(timing, "WORKLOADS", small)
@@ -121,7 +130,9 @@ def test_the_doctor_times_each_step_and_takes_slabs_on_a_small_card(machine, mon
     assert well and ("micro-CT, as 2 slabs", "all") in seconds
 
 
-@pytest.mark.skipif(not instructions.find_disassembler(), reason="needs nvdisasm")
+@pytest.mark.skipif(
+    not (instructions.find_disassembler() and find_spec("cupy")), reason="needs nvdisasm and the extra gpu"
+)
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_the_transpose_takes_under_80_instructions_a_voxel_and_view(name):
     work = WORKLOADS[name](1)

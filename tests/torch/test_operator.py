@@ -5,9 +5,12 @@ import pickle
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
+
+pytest.importorskip("torch", reason="needs PyTorch: run make test-torch")
+
+import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import oslalm_gpu as ol
@@ -18,6 +21,7 @@ from tests.backends.cuda.standins import installed
 from tests.backends.cuda.standins.fake_torch import tensors_on
 from tests.support.scans import KINDS, WATER, exact_scan, rms_hu, water
 
+pytestmark = pytest.mark.torch
 torch.set_num_threads(1)
 GRID = ol.Grid((2, 3, 4), (5.0, 4.0, 3.0), (0.3, 1, -0.5))
 PATHS = ["flat", "helical", "curved"]
@@ -54,7 +58,7 @@ def test_gradcheck(kind, model):
 
 
 @pytest.mark.parametrize("kind", PATHS)
-def test_gradcheck_on_a_card(kind, gpu):
+def test_gradcheck_on_a_gpu(kind, gpu):
     if is_real(gpu):
         check_derivatives(tiny(kind, str(gpu)), kind, str(gpu), forward_tolerance(gpu))
     else:
@@ -69,17 +73,17 @@ def test_gradcheck_fails_for_a_transpose_that_is_a_thousandth_off(monkeypatch):
         check_derivatives(tiny("flat"), "flat")
 
 
-def test_cuda_tensors_stay_on_their_card_and_stream():
+def test_cuda_tensors_stay_on_their_gpu_and_stream():
     on_cpu, x = tiny("curved", projector="joseph"), random(2, *GRID.shape).requires_grad_()
 
     def gradient(op):
         return torch.autograd.grad(op.fdk(op(x)).square().sum(), x)[0]
 
-    with installed(cards=2) as machine:
+    with installed(gpus=2) as machine:
         op = tiny("curved", "cuda:1")
         assert_close(gradient(op).numpy(), gradient(on_cpu).numpy(), 1e-4)  # CPU tensors go there and back.
         machine.enter(0), machine.streams.clear(), machine.counts.clear()
-        with tensors_on(machine, card=1, stream=77):
+        with tensors_on(machine, gpu=1, stream=77):
             found = gradient(op)
             assert (machine.streams, machine.current, machine.stream) == ({77}, 0, 0)
             assert not machine.unfinished, "a call on another stream would overwrite what is still in use"
@@ -91,7 +95,7 @@ def test_cuda_tensors_stay_on_their_card_and_stream():
 
 
 def test_the_real_cupy_takes_the_stream():
-    import cupy
+    cupy = pytest.importorskip("cupy", reason="needs the extra gpu13")
 
     assert cupy.cuda.Stream.from_external(_Stream(77)).ptr == 77
 

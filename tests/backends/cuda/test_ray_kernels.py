@@ -10,7 +10,7 @@ from oslalm_gpu.backends.cuda import memory
 from oslalm_gpu.backends.cuda.device import free_bytes
 from oslalm_gpu.backends.interface import Domain, RayMetric, WedgeViews, Weighing
 from oslalm_gpu.core.messages import Transcript, listening
-from tests.backends.cuda.cases import DETECTORS, GRID, assert_close, noise, opened, orbit, volume_of
+from tests.backends.cuda.cases import CUDA, DETECTORS, GRID, assert_close, noise, opened, orbit, volume_of
 from tests.support import float64 as reference
 
 VIEWS = np.array([0, 3, 4, 9, 16])
@@ -22,12 +22,12 @@ def loaded(request, gpu, monkeypatch):
     geometry = orbit(views=17, rows=7, columns=53, pixel_size=1)
     y, w, p = noise(geometry.shape, 1), np.maximum(noise(geometry.shape, 2), 0), noise((5, 7, 53), 3)
     monkeypatch.setattr(memory, "BATCH_RAYS", p.size)
-    monkeypatch.setattr("oslalm_gpu.backends.cuda.ferry._PINNED_ELEMENTS", 2 * p[0].size)
+    monkeypatch.setattr("oslalm_gpu.backends.cuda.transfer_queue._PINNED_ELEMENTS", 2 * p[0].size)
     with opened(gpu, geometry) as backend, listening(said := Transcript()):
         batch = backend.rays.batch(VIEWS)
         backend.rays.store(batch, p)
         free = free_bytes(gpu)
-        monkeypatch.setattr(backend.card, "free_bytes", lambda: free)  # Other jobs may share a real card.
+        monkeypatch.setattr(backend.gpu, "free_bytes", lambda: free)  # Other jobs may share a real GPU.
         room = 4 * 7 * (3 * 53 + 14) * (request.param + len(VIEWS))
         spare = free - memory.passing_bytes(geometry, Domain(GRID), True) - memory.RESERVE_BYTES - room
         backend.rays.load(y, w, spare, y.copy())
@@ -57,7 +57,7 @@ def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
     before, other = rays.shifted_duals().copy(), rays.batch(np.array([1, 2, 10]))
     rays.keep_row_sums(batch)
     for seed, trial in enumerate((True, False, False)):
-        rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the card.
+        rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the GPU.
         rays.store(batch, projected := noise(p.shape, seed))
         rays.step_multipliers(batch, metric, trial)
         moves = reference.dense_moves(projected - (0 if trial else y), w, p, metric)
@@ -138,6 +138,17 @@ def test_fdk_s_transpose(gpu, detector, rows):
         with opened(gpu, geometry, grid) as backend:
             spread = backend.rays.fdk_transpose(geometry, volume_of(backend, x := noise(grid.shape)))
         assert_close(spread, reference.fdk_transpose(geometry, x, grid), 1e-4)
+
+
+def test_no_launch_of_fdk_or_its_transpose_is_long(machine, monkeypatch):
+    geometry, grid = orbit("flat", 5), ANALYTIC_GRIDS[0]
+    monkeypatch.setattr(memory, "LAUNCH_UPDATES", 2 * grid.size)
+    with opened(CUDA, geometry, grid) as backend:
+        spread = backend.rays.fdk_transpose(geometry, volume_of(backend, x := noise(grid.shape)))
+        backend.rays.add_fdk(geometry, filtered := noise(geometry.shape), out := backend.images.zeros())
+        assert_close(backend.images.download(out), reference.fdk(geometry, filtered, grid), 1e-4)
+    assert_close(spread, reference.fdk_transpose(geometry, x, grid), 1e-4)
+    assert machine.counts["fdk_transpose"] == machine.counts["fdk_back_project"] == 3
 
 
 @pytest.mark.parametrize("grid", ANALYTIC_GRIDS, ids=lambda grid: str(grid.shape))
