@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 from ..core.arrays import Float32, Float64, Indices, Mask, Region
 from ..model.geometry import Geometry, Grid
 from ..model.penalty import Penalty
+from .faults import Faults, OffsetStep
 
 Volume = Any
 Batch = Any
@@ -127,13 +128,26 @@ class Rays(Protocol):
         spare_bytes: int = 0,
         shifted_duals: Float32 | None = None,
         shorten: bool = False,
+        faults: Faults | None = None,
     ) -> None:
         """Take the data y and w, as (view, row, column). They are not changed, unless given up.
 
         ``spare_bytes`` is the device memory that the caller will still need for volumes. ``shifted_duals`` is
-        y + u / w for the rays' multipliers u, and is overwritten. It may be y itself, which is then lost.
+        y + u / w for the rays' dual variables u, and is overwritten. It may be y itself, which is then lost.
         ``shorten`` gives up weights of ``WEIGHT_BITS`` bits too, for a back end that can hold them in less.
+        The tables of the ``faults`` are overwritten too.
         """
+
+    def allow_for_faults(self, batch: Batch, for_misfit: bool = False) -> None:
+        """p = p' of ``faults``. ``for_misfit``, p becomes the value whose ``misfit`` is Huber's function."""
+
+    def gather_offsets(self, batch: Batch) -> None:
+        """d_k += Σ b_k p over the views, for each pixel. p stays as it is."""
+
+    def step_offsets(self, step: OffsetStep) -> None: ...
+
+    def offsets(self) -> Float32:
+        """The tables of o and z, on the host."""
 
     def keep_row_sums(self, batch: Batch) -> None:
         """q = the greatest p, or 0, in each run of the columns that share a row sum."""

@@ -10,7 +10,7 @@ from typing import Any
 from ..core.communicator import Communicator
 from ..core.errors import InputError, RunError, naming
 from ..core.messages import note, warn
-from ..io.checkpoint_file import Piece, SavedState, Shapes, is_checkpoint, write_checkpoint
+from ..io.checkpoint_file import VERSION, Piece, SavedState, Shapes, is_checkpoint, write_checkpoint
 from ..io.files.strict_json import from_json, to_json
 from ..plan.plan import Plan
 from .job_identity import another_job, asked_differences, differences
@@ -49,9 +49,10 @@ class Checkpoint:
                 note(f"{self.path} is of rays that were corrected otherwise, so this slab starts again.")
                 self.saved = None
                 return
-            # Version 1's default solver is gone, and its corrections and margins may differ from ours.
-            solver_gone, shapes = "anchor" in self.saved.shapes, self.saved.shapes
-            if self.saved.version == 1 and (found or solver_gone or shapes["x"] != plan.domain.grid.shape):
+            # An older release may have had other corrections and margins, no offsets, or another solver.
+            shapes = self.saved.shapes
+            other_state = "anchor" in shapes or plan.offset_size or shapes["x"] != plan.domain.grid.shape
+            if self.saved.version < VERSION and (found or other_state):
                 found = asked_differences(self.saved.job, self._job)
                 self.saved = replace(self.saved, image_only=True)
             if found:

@@ -112,11 +112,10 @@ class Store:
             and solver_of(earlier.job) == "spdhg"
         ):
             changes["schedule"] = "fast"
-        if earlier.version == 1:
-            chosen = earlier.job["settings"] | {"weighting": "counts"}
-            kept = ("shape", "voxel_size", "center", "beta", "delta", "weighting")
-            changes |= {name: chosen[name] for name in kept if getattr(settings, name) is None}
-        return changes
+        chosen = earlier.job["settings"] | ({"weighting": "counts"} if earlier.version == 1 else {})
+        kept = ("shape", "voxel_size", "center", "beta", "delta", "weighting")
+        kept += ("subsets",) * (earlier.version == 2)
+        return changes | {name: chosen[name] for name in kept if getattr(settings, name) is None}
 
     def cutting(self) -> Cutting:
         if self._kind == FBP:

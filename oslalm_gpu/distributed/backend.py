@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..backends.faults import Faults, OffsetStep
 from ..backends.interface import Backend, Batch, RayMetric, Rays, Volume, Weighing
 from ..core.arrays import Float32, Indices, Mask
 from ..core.communicator import Communicator
@@ -54,10 +55,18 @@ class SlabRays:
         spare_bytes: int = 0,
         shifted_duals: Float32 | None = None,
         shorten: bool = False,
+        faults: Faults | None = None,
     ) -> None:
-        """Take the data of this rank's rays. Ranks that share a ray each keep its multiplier."""
+        """Take the data of this rank's rays. Ranks that share a ray each keep its dual variable, and its
+        pixel's offsets."""
         self._data = line_integrals, weights
-        self._local.load(line_integrals, weights, spare_bytes, shifted_duals, shorten)
+        self._local.load(line_integrals, weights, spare_bytes, shifted_duals, shorten, faults)
+
+    def step_offsets(self, step: OffsetStep) -> None:
+        self._local.step_offsets(step)
+
+    def offsets(self) -> Float32:
+        return self._local.offsets()
 
     def shifted_duals(self) -> Float32:
         return self._local.shifted_duals()
@@ -133,11 +142,10 @@ class SlabRays:
     def misfit(self, batch: list[_Round]) -> float:
         total = 0.0
         for part in batch:
-            self._local.project(self._x, part.batch)
-            if part.shared:
-                self._local.store(part.batch, p := self._whole_rays(part))
-                total -= self._counted_below(part, p)
+            self._project(part)
             total += self._local.misfit(part.batch)
+            if part.shared:
+                total -= self._counted_below(part, self._local.fetch(part.batch))
         return float(self._communicator.total(np.array(total)))
 
     def _counted_below(self, part: _Round, p: Float32) -> float:

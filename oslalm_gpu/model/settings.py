@@ -56,6 +56,13 @@ class ObjectiveSettings(Options):
         "weights as given. Default: auto, or counts with the paper's schedule and settings.",
         metavar="auto|counts|uniform",
     )
+    ring_strength: float | None = option(
+        None,
+        "Multiplies the size of the pixels' offsets that are estimated with the image: higher removes more "
+        "rings, and 0 none. Default: 1, if the scan has stripes.",
+        metavar="S",
+        minimum=0,
+    )
     potential: Potential = option("fair", "The penalty's potential; tv runs the high-memory os-lalm.")
     lower: float = option(0.0, "The least attenuation in 1/mm; -inf for no bound.", minimum=-math.inf)
     upper: float = option(math.inf, "The greatest attenuation in 1/mm.", maximum=math.inf)

@@ -125,7 +125,8 @@ class Workspace:
 
     @cached_property
     def corrections(self) -> Corrections:
-        return Corrections.picked_from(self.options)
+        keeps_rings = {"fix_rings": False} if self.options.get("ring_strength") == 0 else {}
+        return Corrections.picked_from(self.options | keeps_rings)
 
     @cached_property
     def _own_settings(self) -> Settings:

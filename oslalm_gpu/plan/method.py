@@ -37,6 +37,11 @@ class Method:
         return cls(solver, settings.prior, weighting, rule, is_spdhg, short_weights)
 
     @property
+    def robust(self) -> bool:
+        """Whether the data term allows for the detector's faults. The counts' weights ask for plain PWLS."""
+        return self.iterative and self.weighting != "counts"
+
+    @property
     def iterative(self) -> bool:
         return self.solver != "fbp"
 
@@ -45,7 +50,7 @@ def _one_subset(orbit: Orbit) -> int:
     return 1
 
 
-def note_unused_settings(settings: Settings, on_gpu: bool) -> None:
+def note_unused_settings(settings: Settings, on_gpu: bool, has_offsets: bool) -> None:
     """Name those that are given and change nothing. ``Settings`` refuses the ones that contradict others."""
     solver, given = settings.solver, settings.changed()
     if solver != settings.algorithm and settings.schedule is None:
@@ -61,6 +66,12 @@ def note_unused_settings(settings: Settings, on_gpu: bool) -> None:
         unused["delta"] = settings.potential == "quadratic" and "the potential quadratic"
         unused["reference_region"] = settings.reference is None and "a run without a reference"
         unused["schedule"] = settings.schedule == "fast" and solver != "spdhg" and solver
+    if settings.ring_strength == 0:  # It turns fix_rings off too.
+        unused.pop("ring_strength")
+    elif solver != "fbp":
+        unused["ring_strength"] = (
+            not has_offsets and "a helix, bed positions, a free path or the counts' weights"
+        )
     for cause in dict.fromkeys(unused[name] for name in given if unused.get(name)):
         names = [name for name in given if unused.get(name) == cause]
         note(f"{', '.join(names)} {'have' if names[1:] else 'has'} no effect on {cause}.")

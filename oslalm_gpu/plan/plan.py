@@ -19,6 +19,7 @@ from ..sources.source import Source
 from .coverage import warn_of_unmeasured
 from .margin import Surroundings, add_margin, columns_within, match_sampling
 from .method import Method, note_unused_settings
+from .offsets import choose_offset_size
 from .region import choose_grid, needed_rays, reach_of
 from .statistics import ScanStatistics, measure_statistics
 from .strength import choose_penalty
@@ -60,6 +61,8 @@ class Plan:
     """The plan that this one is a slab of."""
     operators: tuple[DetectorOperator, ...] = ()
     """What the detector does to the projections, in order."""
+    offset_size: float = 0.0
+    """The σ of the pixels' offsets that are estimated with the image, before binning; 0 for none."""
 
     @property
     def halo(self) -> int:
@@ -164,7 +167,8 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
         )
     if settings.subsets and settings.subsets > geometry.views:
         raise InputError(f"subsets is {settings.subsets}, with only {geometry.views} views; give fewer.")
-    note_unused_settings(settings, device.kind == "cuda")
+    offset_size = choose_offset_size(source, orbit, settings, statistics) if method.robust else 0.0
+    note_unused_settings(settings, device.kind == "cuda", offset_size > 0)
     plan = Plan(
         settings=settings,
         method=method,
@@ -183,6 +187,7 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
         penalty=choose_penalty(orbit, statistics, domain.grid, settings, binning),
         subsets=settings.subsets or method.subset_rule(orbit),
         mu_water=settings.mu_water or source.mu_water,
+        offset_size=offset_size,
     )
     return (
         replace(plan, coarse=_coarse_stage(plan, surroundings), outside=surroundings.outside)
@@ -209,6 +214,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         settings=settings,
         method=Method.of(settings),
         operators=(),
+        offset_size=0.0,
         grid=grid,
         rays=rays,
         binning=binning,

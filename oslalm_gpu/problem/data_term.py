@@ -1,15 +1,18 @@
-"""The data term ℓ(x) = ½ Σ w (y − A x)², in ordered subsets of the views."""
+"""The data term ℓ(x) = ½ Σ w (y − A x)², in ordered subsets of the views. ``faults`` makes it robust."""
 
 from collections.abc import Iterator
 
+from ..backends.faults import CHANGES
 from ..backends.interface import Batch, RayMetric, Rays, Volume, Weighing
 from ..core.arrays import Float32, Indices, chunks
 from ..io.checkpoint_file import Piece, SavedState
 from ..plan.plan import Plan
 from ..plan.subsets import subset_views
+from .faults import faults_of, offset_step
 
 Subset = tuple[Batch, ...]
-_SHIFTED_DUALS = "targets"  # Its key in checkpoints.
+_SHIFTED_DUALS, _OFFSETS = "targets", "offsets"  # Their keys in checkpoints.
+_OFFSET_EXTRAPOLATION = 0.6  # SPDHG's θ, as for the image.
 
 
 class DataTerm:
@@ -24,16 +27,21 @@ class DataTerm:
         self, y: Float32, w: Float32, may_overwrite: bool, spare_bytes: int, saved: SavedState | None
     ) -> None:
         method, duals = self._plan.method, None
+        faults = faults_of(self._plan, y, w) if method.robust else None
+        if saved and faults and faults.tables is not None:
+            saved.read_into(faults.tables[:CHANGES], _OFFSETS, 0, self._first[1])
         if method.keeps_duals:
             # Only the cost needs y once the shifted duals hold it.
             duals = y if may_overwrite and not self._plan.settings.record_cost else y.copy()
             if saved:
                 saved.read_into(duals, _SHIFTED_DUALS, *self._first)
-        self.model.load(y, w, spare_bytes, duals, method.short_weights)
+        self.model.load(y, w, spare_bytes, duals, method.short_weights, faults)
 
     def state_shapes(self) -> dict[str, tuple[int, int, int]]:
         """Of the arrays that change in a run, and that a checkpoint holds."""
-        return {_SHIFTED_DUALS: self._plan.geometry.shape} if self._plan.method.keeps_duals else {}
+        shape = self._plan.geometry.shape
+        duals = {_SHIFTED_DUALS: shape} if self._plan.method.keeps_duals else {}
+        return duals | ({_OFFSETS: (CHANGES, *shape[1:])} if self._plan.offset_size else {})
 
     def state_pieces(self) -> Iterator[Piece]:
         """This process's parts of them."""
@@ -41,6 +49,8 @@ class DataTerm:
             duals, (view, row) = self.model.shifted_duals(), self._first
             for part in chunks(len(duals), duals[0].size):
                 yield _SHIFTED_DUALS, (view + part.start, row), duals[part]
+        if self._plan.offset_size:
+            yield _OFFSETS, (0, self._first[1]), self.model.offsets()
 
     def subsets(self, count: int) -> list[Subset]:
         """The subsets in the order of their visits. Ask for each count once before the first pass."""
@@ -69,6 +79,8 @@ class DataTerm:
         Scaling by M, also where the subsets differ in size, keeps their sum at the true gradient.
         """
         self.back_project(self.subsets(count)[position], x, "residual", count, out)
+        if self._plan.offset_size:
+            self.model.step_offsets(offset_step(self._plan, count, None))
 
     def step_duals(
         self, subset: Subset, x: Volume, metric: RayMetric, out: Volume, trial: bool = False
@@ -78,6 +90,8 @@ class DataTerm:
             self.model.project(x, batch)
             self.model.step_multipliers(batch, metric, trial)
             self.model.back_project(batch, out, add=number > 0)
+        if self._plan.offset_size and not trial:
+            self.model.step_offsets(offset_step(self._plan, self._plan.subsets, _OFFSET_EXTRAPOLATION))
 
     def value(self, x: Volume) -> float:
         misfit = 0.0

@@ -1,7 +1,5 @@
 """Plausible values for samples of weight 0. Solvers ignore them, but a filtered back-projection cannot."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from ..core.arrays import Float32, Float64, Indices, Mask
@@ -42,27 +40,6 @@ def fill_gaps_among(line_integrals: Float32, weights: Float32, numbers: Indices)
         span = numbers[after] - numbers[before]
         share = np.float32((numbers[view] - numbers[before]) / span if span else 0)
         line_integrals[view] = (1 - share) * line_integrals[before] + share * line_integrals[after]
-
-
-def dead_row_runs(weights: Float32) -> list[tuple[int, int]]:
-    """The usable rows below and above each run of up to three rows that are mostly of weight 0."""
-    sample = weights[:: max(1, len(weights) // 16), :, :: max(1, weights.shape[2] // 64)]
-    usable = (sample > 0).mean(axis=(0, 2))
-    live = np.flatnonzero(usable > 0.25 * usable.max()).tolist()
-    return [(below, above) for below, above in pairwise(live) if 1 < above - below <= 4]
-
-
-def bridge_rows(line_integrals: Float32, weights: Float32, runs: list[tuple[int, int]]) -> None:
-    """Give dead rows the values and weights of their neighbours, in place, for a solver's own copy.
-
-    In an axial scan no other ray crosses their slices, and the penalty alone would blur the edges there.
-    """
-    for below, above in runs:
-        weight = np.minimum(weights[:, below], weights[:, above]) / (above - below - 1)
-        for row in range(below + 1, above):
-            share, dead = (row - below) / (above - below), (weights[:, row] == 0) & (weight > 0)
-            between = (1 - share) * line_integrals[:, below] + share * line_integrals[:, above]
-            line_integrals[:, row][dead], weights[:, row][dead] = between[dead], weight[dead]
 
 
 def _fill_within_views(values: Float32, missing: Mask) -> None:

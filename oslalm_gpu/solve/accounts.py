@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import groupby
+from statistics import fmean
 from typing import Any
 
 from ..core.arrays import Float32
@@ -19,6 +20,7 @@ def account_of(
     warnings: Sequence[Message],
     residual: Float32 | None,
     over_noise: float | None,
+    offset_variance: float,
 ) -> Account:
     return {
         "slices": [slices.start, slices.stop],
@@ -27,7 +29,16 @@ def account_of(
         "codes": [[warning.code, warning.remedy] for warning in warnings],
         "residual": residual,
         "residual_over_noise": over_noise,
+        "offset_variance": offset_variance,
     }
+
+
+def note_offsets(accounts: Sequence[Account]) -> None:
+    if variance := fmean(each.get("offset_variance", 0.0) for each in accounts):
+        note(
+            f"Offsets of {100 * variance**0.5:.1g} % RMS were fitted with the image, against rings "
+            "(ring_strength)."
+        )
 
 
 def say_once(accounts: Sequence[Account]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..analytic.any_path import FilteredViews, add_any_path
 from ..analytic.start import analytic_image
+from ..backends.faults import VALUES
 from ..backends.interface import Volume
 from ..core.arrays import Float32, Region, chunks
 from ..core.messages import muted, progress
@@ -130,6 +131,14 @@ class Execution:
         if self._outside is not None:
             yield _SURROUNDINGS, (self._outside_slices.start, 0), self._outside
         yield from self.run.solver.problem.data.state_pieces()
+
+    def offset_variance(self) -> float:
+        """The mean square of the constant offsets that have been fitted to the pixels."""
+        if not (self.run and self.plan.offset_size):
+            return 0.0
+        values = self.backend.rays.offsets()[VALUES]
+        squares, count = self.communicator.total(np.array([np.square(values).sum(dtype=float), values.size]))
+        return float(squares / count)
 
     def keep_image_only(self) -> None:
         """Free the solver's other volumes, before the result takes memory."""

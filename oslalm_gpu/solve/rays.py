@@ -12,7 +12,7 @@ from ..model.scan import Scan, twin
 from ..plan.plan import Plan
 from ..plan.weighting import reweigh
 from ..projections.blur import blur_in_place
-from ..projections.inpaint import bridge_rows, dead_row_runs
+from ..projections.bridges import Bridges
 from ..projections.resample import resample_scan
 from ..sources.cache import Cache
 from ..sources.shared import Share
@@ -27,11 +27,12 @@ def planned_rays(given: Cache, plan: Plan, workers: Workers) -> tuple[Cache, boo
         raise InputError(f"the grid needs only {len(used):,} views, too few for so many ranks. Start fewer.")
     views = slice(used[held][0] - share.held.start, used[held][-1] + 1 - share.held.start, used.step)
     ours = given.expendable and scan.line_integrals.flags.writeable and scan.weights.flags.writeable
-    dead = _dead_rows(scan, share, plan.rays[1]) if plan.orbit.bed_positions else []
-    if plan.binning == (1, 1) and not dead and scan.weights[views, plan.rays[1]].flags.c_contiguous:
+    is_axial = plan.orbit.bed_positions and plan.method.iterative
+    bridges = _bridges(scan, share, plan.rays[1]) if is_axial else None
+    if plan.binning == (1, 1) and not bridges and scan.weights[views, plan.rays[1]].flags.c_contiguous:
         scan = scan[views, plan.rays[1]]
     else:
-        scan, ours = _compacted(scan, views, plan, dead, in_place=ours and plan.binning == (1, 1)), True
+        scan, ours = _compacted(scan, views, plan, bridges, in_place=ours and plan.binning == (1, 1)), True
     if scan.geometry != plan.geometry[held]:
         scan, ours = resample_scan(scan, plan.geometry[held], workers, ours), True
     if (weighting := plan.method.weighting) != "counts" and plan.method.iterative:
@@ -51,13 +52,13 @@ def with_own_values(rays: Cache) -> Cache:
     return Cache(twin(scan, line_integrals=scan.line_integrals.copy()), rays.share, expendable=True)
 
 
-def _dead_rows(scan: Scan, share: Share, rows: slice) -> list[tuple[int, int]]:
-    count, _, columns = share.geometry.shape
+def _bridges(scan: Scan, share: Share, rows: slice) -> Bridges | None:
+    count = share.geometry.views
     sample = share.owned(np.arange(count)[:: max(count // 16, 1)]) - share.held.start
-    return dead_row_runs(share.joined(scan.weights[sample, rows, :: max(columns // 64, 1)]))
+    return Bridges.of(share.joined(scan.weights[sample, rows] > 0))
 
 
-def _compacted(scan: Scan, views: slice, plan: Plan, dead: list[tuple[int, int]], in_place: bool) -> Scan:
+def _compacted(scan: Scan, views: slice, plan: Plan, bridges: Bridges | None, in_place: bool) -> Scan:
     """In place, the views move to the front of their arrays, and so never onto one that is still to move."""
     geometry = scan.geometry[views, plan.rays[1]].bin(*plan.binning)
     values, weights = (
@@ -69,7 +70,8 @@ def _compacted(scan: Scan, views: slice, plan: Plan, dead: list[tuple[int, int]]
     numbers = np.arange(scan.geometry.views)[views]
     for part in chunks(len(numbers), scan.weights[0].size, 1 << 21):
         piece = scan[numbers[part], plan.rays[1]]
-        bridge_rows(piece.line_integrals, piece.weights, dead)
+        if bridges:
+            bridges.close(piece.line_integrals, piece.weights)
         if plan.binning != (1, 1):
             piece = piece.bin(*plan.binning)
         values[part], weights[part] = piece.line_integrals, piece.weights

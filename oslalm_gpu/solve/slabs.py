@@ -20,7 +20,7 @@ from ..plan.plan import Plan
 from ..sources.cache import Cache
 from ..sources.shared import SharedSource
 from ..sources.source import ALL, Selection, Source
-from .accounts import account_of, joined_history, say_once
+from .accounts import account_of, joined_history, note_offsets, say_once
 from .execution import Execution
 from .passes import Callback, make_passes
 from .residual import examine_residual
@@ -72,7 +72,7 @@ def solve(
             if store and in_slabs:
                 store.stop_if_asked()
             misfit = examine_residual(execution, residual) if middle in slices else (None, None)
-            accounts.append(account_of(slices, history, heard.warnings, *misfit))
+            accounts.append(account_of(slices, history, heard.warnings, *misfit, execution.offset_variance()))
             execution.keep_image_only()
             if shelf:
                 shelf.keep(slices, plan.grid, accounts[-1], communicator.collect(execution.returned_pieces()))
@@ -86,6 +86,7 @@ def solve(
     if in_slabs:
         progress("Slabs", count, count)
         say_once(accounts)
+    note_offsets(accounts)
     examined = next(each for each in accounts if middle in range(*each["slices"]))
     grid = whole.grid if len(covered) == whole.grid.shape[0] else whole.grid[place(covered)]
     return Result(

@@ -1,6 +1,7 @@
 """The CPU's projection buffer, and what is done to it between the two projectors."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, get_args
 
 import numpy as np
@@ -9,7 +10,9 @@ from ...core.arrays import Float32, Indices, Mask, to_host
 from ...core.jit import kernel
 from ...core.threads import Workers
 from ...model.geometry import Geometry
+from ..faults import CHANGES, Faults, OffsetStep
 from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_bits, row_sum_shape
+from . import faults as fault_kernels
 from . import multipliers
 from .analytic import AnalyticProjector
 from .layout import Layout, projection_buffer, projection_stride
@@ -86,13 +89,36 @@ class CpuRays:
         spare_bytes: int = 0,
         shifted_duals: Float32 | None = None,
         shorten: bool = False,
+        faults: Faults | None = None,
     ) -> None:
+        if faults:
+            self._faults, self._time = faults, tuple(map(np.float32, faults.time))
+            self._tables = np.zeros((0, 0, 0), np.float32) if faults.tables is None else faults.tables
         self._data = line_integrals, *(shortened(weights) if shorten else (weights, 0))
         if shifted_duals is not None:
             self._shifted_duals, self._root_row_sums = (
                 shifted_duals,
                 np.zeros(row_sum_shape(shifted_duals.shape), np.float32),
             )
+
+    def allow_for_faults(self, batch: Indices, for_misfit: bool = False) -> None:
+        faults = self._faults
+        numbers = np.float32(faults.noise_bound), *self._time
+        terms = *self._data, faults.sketch, faults.levels, self._tables, numbers, for_misfit
+        self._by_views(
+            batch, lambda part: fault_kernels.allow_for_faults(self._buffer[part], batch[part], *terms)
+        )
+
+    def gather_offsets(self, batch: Indices) -> None:
+        terms = self._buffer, batch, self._faults.sketch, self._faults.levels, self._tables, self._time
+        least = 50_000 // (len(batch) * self._rows)
+        self._workers.split(partial(fault_kernels.gather_offsets, *terms), self._tables.shape[2], least)
+
+    def step_offsets(self, step: OffsetStep) -> None:
+        fault_kernels.step_offsets(self._tables.reshape(len(self._tables), -1), tuple(map(np.float32, step)))
+
+    def offsets(self) -> Float32:
+        return self._tables[:CHANGES]
 
     def keep_row_sums(self, batch: Indices) -> None:
         columns = self._shifted_duals.shape[2]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.arrays import Float32, Indices, Mask
 from ...model.geometry import Geometry
+from ..faults import BASES, CHANGES, Faults, OffsetStep
 from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_shape
 from ..marching import Marching
 from . import memory
@@ -49,6 +50,7 @@ class CudaRays:
         spare_bytes: int = 0,
         shifted_duals: Float32 | None = None,
         shorten: bool = False,
+        faults: Faults | None = None,
     ) -> None:
         self._unload()
         arrays = {"y": line_integrals, "w": weights}
@@ -58,12 +60,35 @@ class CudaRays:
                 "root_row_sums": np.zeros(row_sum_shape(shifted_duals.shape), np.float32),
             }
             self._scratch = self._gpu.zeros(memory.scratch_shape(self._geometry))
+        if faults:
+            arrays["sketch"] = faults.sketch.view(np.float32)  # So it travels like the others.
+            self._faults, self._levels = faults, self._gpu.put(faults.levels)
+            self._tables: Any = None if faults.tables is None else self._gpu.put(faults.tables)
         passing = (
             memory.passing_bytes(self._geometry, self._domain, shifted_duals is not None)
             + memory.RESERVE_BYTES
         )
         room = self._gpu.free_bytes() - spare_bytes - passing
         self._data = ScanData(self._gpu, arrays, self.batch_size, room)
+
+    def allow_for_faults(self, batch: CudaBatch, for_misfit: bool = False) -> None:
+        terms = self._levels, self._tables, batch.grouped_views, self._faults.noise_bound, *self._faults.time
+        for on, launch, extent in self._runs(batch, ("w", "sketch", *("y",) * for_misfit)):
+            arrays = on["y"] if for_misfit else None, on["w"], on["sketch"]
+            self._gpu.run("allow_for_faults", launch, batch.p, *arrays, *terms, *extent)
+
+    def gather_offsets(self, batch: CudaBatch) -> None:
+        launch = Launch.strided(self._tables[0].size)
+        terms = self._levels, batch.grouped_views, *self._faults.time
+        for on, _, extent in self._runs(batch, ("sketch",)):
+            self._gpu.run("gather_offsets", launch, self._tables, batch.p, on["sketch"], *terms, *extent)
+
+    def step_offsets(self, step: OffsetStep) -> None:
+        pixels = self._tables[0].size
+        self._gpu.run("step_offsets", Launch.strided(BASES * pixels), self._tables, *step, pixels)
+
+    def offsets(self) -> Float32:
+        return self._gpu.read(self._tables[:CHANGES])
 
     def keep_row_sums(self, batch: CudaBatch) -> None:
         for on, launch, extent in self._runs(batch, (), "root_row_sums"):

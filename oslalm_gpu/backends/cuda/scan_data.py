@@ -38,6 +38,7 @@ class ScanData:
         self._kept = {name: kept[id(array)] for name, array in arrays.items()}
         self._transfers: TransferQueue | None = None
         self._last_reads: tuple[str, ...] = ()
+        self._reads: dict[str, None] = {}
         if self.resident == views:
             return
         self._transfers = TransferQueue(gpu, max(array[0].size for array in arrays.values()))
@@ -53,13 +54,15 @@ class ScanData:
 
     def prefetch(self, views: Indices) -> None:
         """Begin to bring what these views will need, if they are used as those before them were."""
+        self._last_reads, self._reads = tuple(self._reads) or self._last_reads, {}
         self._bring(self._last_reads, views[np.searchsorted(views, self.resident) :])
 
     def runs(
         self, views: Indices, device_views: DeviceArray, reads: tuple[str, ...], writes: str | None = None
     ) -> Iterator[DeviceViews]:
         """Where these rising views are. Those that are not resident come in first, and go back afterwards."""
-        kept, self._last_reads = int(np.searchsorted(views, self.resident)), reads
+        kept = int(np.searchsorted(views, self.resident))
+        self._reads |= dict.fromkeys(reads)
         self._bring(reads, streamed := views[kept:])
         if kept:
             yield DeviceViews(self._kept, device_views[:kept], slice(kept))

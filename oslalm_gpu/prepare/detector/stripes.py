@@ -4,7 +4,7 @@ Whatever is not centred on the axis moves, and is seen in few sectors of the sca
 is centred on it is smooth but for a few edges, which lie on both sides of the axis. Stripes are neither.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -17,10 +17,12 @@ from ...model.geometry import Orbit
 from ...projections.inpaint import IN_CACHE
 from ...sources.corrected import Fitted
 from ...sources.shared import SharedSource, once_per_source
+from ...sources.source import Source
 from ..alignment.axis import axis_of, axis_pixels
 from ..alignment.opposite_rays import circles_the_axis
 from ..correction import Context, Correction, MaskedPixels, Offsets
 from ..options import Corrections
+from ..record import applied
 
 _SECTORS = 8
 _FAINTEST_RING = 5e-4
@@ -29,6 +31,8 @@ _MANY_SPECKS = 30
 """On a detector with more, a speck on the axis is far likelier one of them than a pore in the object."""
 _STIFFNESS = 1500.0
 """Of the smooth profile. Stripes up to about 2π times its sixth root wide, 21 pixels, are removed."""
+_WIDTHS = (2, 4)  # Of stripes, in pixels. A scintillator's blemishes are wider than a pixel.
+_LEAST_RUNS = 64  # With fewer across the detector, the edges of a centred object would set the median.
 _THIRD_DIFFERENCE = (-1, 3, -3, 1)
 
 
@@ -49,6 +53,15 @@ class Stripes:
         )
         chance = 1 + 8 / np.sqrt(first.size)
         return (float(np.sqrt(together**2 - apart**2)) if together > chance * apart else 0.0), apart
+
+    def broadest_size(self) -> float:
+        """The σ of independent offsets that are as strong as the stripes, at the width where that is most."""
+        sectors, rows, columns = self.means.shape
+        means, sizes = self.means[:, spaced(rows, 32)], [self.size()[0]]
+        for width in (width for width in _WIDTHS if columns >= _LEAST_RUNS * width):
+            runs = means[..., : columns - columns % width].reshape(sectors, means.shape[1], -1, width)
+            sizes.append(replace(self, means=runs.mean(axis=3)).size()[0] * width**0.5)
+        return max(sizes)
 
     def are_mirrored(self, size: float) -> bool:
         """Whether the two sides of the axis differ less than stripes of this size would make them."""
@@ -182,15 +195,25 @@ class Defects(Correction):
 
 
 class Rings(Correction):
-    """Subtracts each pixel's own offset."""
+    """Subtracts each pixel's own offset, as far as the sinogram shows it. The solver fits what is left."""
 
     name, needs_filled = "fix_rings", True
 
     def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
         if (stripes := stripes_of(source)) is None or (offsets := stripes.offsets()) is None:
             return None
-        note(f"Removed rings: the pixels' gains differed by {100 * offsets.std():.2g} % RMS (fix_rings).")
-        return Offsets(offsets, source.geometry)
+        note(
+            f"Offsets of {100 * offsets.std():.2g} % RMS are taken off the pixels, against rings (fix_rings)."
+        )
+        fitted = Offsets(offsets, source.geometry)
+        fitted.outcome = float(f"{stripes.broadest_size():.3g}")  # Rounded, so that all processors agree.
+        return fitted
+
+
+def recorded_stripe_size(source: Source) -> float:
+    """The ``broadest_size`` of the stripes that ``Rings`` has found in the scan, or 0."""
+    size = applied(source).get(Rings.name)
+    return size if isinstance(size, float) and 0 < size < 1 else 0.0
 
 
 def _depth(left: Float32, right: Float32, above: Float32, below: Float32, middle: Float32) -> Float32:

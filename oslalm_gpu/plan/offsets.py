@@ -1,0 +1,31 @@
+"""How large the pixels' offsets may be that are estimated with the image."""
+
+from ..model.geometry import Orbit
+from ..model.settings import Settings
+from ..prepare.alignment.opposite_rays import circles_the_axis
+from ..prepare.detector.stripes import recorded_stripe_size, stripes_of
+from ..sources.shared import SharedSource
+from ..sources.source import Source
+from .statistics import ScanStatistics
+
+_LEFT_BY_FIX_RINGS = 0.4
+"""Of the stripes' size. That much takes the rings off measured scans, and 1.4 % off a centred wall."""
+
+
+def choose_offset_size(source: Source, orbit: Orbit, settings: Settings, statistics: ScanStatistics) -> float:
+    """0 for none. Off a single circle, a pixel meets many slices, so no slab or rank could fit it alone."""
+    strength, size = settings.ring_strength, recorded_stripe_size(source)
+    if (
+        strength == 0
+        or orbit.helical
+        or len(orbit.bed_positions) > 1
+        or not circles_the_axis(source.geometry)
+    ):
+        return 0.0
+    if strength is None:
+        return _LEFT_BY_FIX_RINGS * size
+    if not size and (
+        stripes := stripes_of(source if isinstance(source, SharedSource) else SharedSource(source))
+    ):
+        size = max(stripes.broadest_size(), statistics.noise / source.geometry.views**0.5)
+    return _LEFT_BY_FIX_RINGS * size * strength

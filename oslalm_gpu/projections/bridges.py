@@ -1,0 +1,74 @@
+"""Narrow gaps in the detector, closed for a solver's own copy of an axial scan.
+
+There a masked pixel leaves a ring of voxels that no ray touches along its tangent, and a masked row a whole
+slice. The penalty alone would fill these with rings and specks, so the neighbours' values stand in.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..core.arrays import Float32, Indices, Mask
+
+_WIDEST = 3  # Pixels. Across more, a straight line says too little about the object.
+_MOSTLY = 0.25  # A pixel is a gap if it is usable in less than this share of the views in which others are.
+
+
+@dataclass(frozen=True, eq=False)
+class Bridges:
+    """For each gap's pixel, the line over its shorter gap. Where both are as short, it has two."""
+
+    pixels: Indices
+    """Flat indices, (n,)."""
+    ends: Indices
+    """(line, end, n): the usable pixels at both ends."""
+    shares: Float32
+    """(line, n): how far along the line the pixel lies."""
+    widths: Float32
+
+    @classmethod
+    def of(cls, usable: Mask) -> Self | None:
+        """From a sample of the views."""
+        often = usable.mean(axis=0, dtype=np.float32)
+        gap = often <= _MOSTLY * often.max()
+        if not gap.any():
+            return None
+        row, column = np.nonzero(gap)
+        (left, right), (up, down) = _steps_out(gap, row, column), _steps_out(gap.T, column, row)
+        back, forth, strides = np.stack([left, up]), np.stack([right, down]), np.array([1, gap.shape[1]])
+        widths = back + forth - 1
+        kept = np.flatnonzero(widths.min(axis=0) <= _WIDEST)
+        lines = np.stack([widths[0] > widths[1], widths[0] >= widths[1]]).astype(int)[:, kept]
+        pixels = np.ravel_multi_index((row[kept], column[kept]), gap.shape)
+        back, forth, strides = back[lines, kept], forth[lines, kept], strides[lines]
+        ends = np.stack([pixels - back * strides, pixels + forth * strides], axis=1)
+        shares, width = (
+            (back / (back + forth)).astype(np.float32),
+            widths.min(axis=0)[kept].astype(np.float32),
+        )
+        return cls(pixels, ends, shares, width) if len(kept) else None
+
+    def close(self, line_integrals: Float32, weights: Float32) -> None:
+        """In place. A gap as a whole weighs as much as its lighter end."""
+        row, column = np.divmod(self.pixels, weights.shape[2])
+        ends = slice(None), *np.divmod(self.ends, weights.shape[2])
+        first, last = np.moveaxis(line_integrals[ends], 2, 0)
+        weight = weights[ends].min(axis=(1, 2)) / self.widths
+        view, pixel = np.nonzero((weights[:, row, column] == 0) & (weight > 0))
+        between = ((1 - self.shares) * first + self.shares * last).mean(axis=1)
+        gaps = view, row[pixel], column[pixel]
+        line_integrals[gaps], weights[gaps] = between[view, pixel], weight[view, pixel]
+
+
+def _steps_out(gap: Mask, line: Indices, place: Indices) -> tuple[Indices, Indices]:
+    """To the nearest usable pixel before and after each along its line, or more than ``_WIDEST``."""
+    padded, steps = np.pad(gap, ((0, 0), (_WIDEST, _WIDEST)), constant_values=True), np.arange(1, _WIDEST + 1)
+    before, after = (
+        1
+        + np.logical_and.accumulate(padded[line[:, None], (place + _WIDEST)[:, None] + sign * steps], 1).sum(
+            1
+        )
+        for sign in (-1, 1)
+    )
+    return before, after
