@@ -143,6 +143,7 @@ def correct_beam_hardening(
     """Replace each y of a ``scan`` by C1 y + C2 y² + …, in place, with its weight. Returns C1, C2, ….
 
     They are the ``coefficients``. ``"auto"`` fits them for one material, and keeps its mean attenuation.
+    If that fit cannot be trusted, the scan stays as it is, with a warning, and there are none.
     """
     return tuple(_alone(scan, "beam_hardening", beam_hardening=coefficients) or ())
 

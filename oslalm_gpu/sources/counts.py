@@ -15,6 +15,10 @@ from .options import CountOptions
 
 _FEW_COUNTS = 5.0
 """Below this, or three times the electronic noise, the logarithm of a count is badly biased."""
+SATURATED_AIR = "saturated-air"
+SATURATION_HARMS = "Thin parts may vanish, and all values may be low; expose less if you can."
+LEAST_SATURATED_AIR = 0.01
+"""The share of the samples from which it is worth a warning."""
 
 
 @dataclass
@@ -150,11 +154,11 @@ class CountConverter:
                 note(text)
         if tally["saturated"]:
             note(f"{some('saturated')} are saturated, at {self._saturation:g} counts; they get weight 0.")
-        if tally["saturated air"] > 0.01 * tally["samples"]:
+        if tally["saturated air"] > LEAST_SATURATED_AIR * tally["samples"]:
             warn(
                 f"The air is saturated: {some('saturated air')} reach {self._saturation:g} counts and are "
-                "taken as air. Thin parts may vanish, and all values may be low; expose less if you can.",
-                "saturated-air",
+                f"taken as air. {SATURATION_HARMS}",
+                SATURATED_AIR,
             )
         if tally["starved"]:
             note(

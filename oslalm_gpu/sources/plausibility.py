@@ -23,7 +23,8 @@ def check_plausible(source: SharedSource) -> None:
     if high > LARGEST_LINE_INTEGRAL:
         raise InputError(
             f"the line integrals reach {high:.3g}, where real ones stay under 20. They may be counts, or "
-            "projections of a volume in HU: read them as counts with a flat field, or project 1/mm."
+            "scaled, or projections of a volume in HU: read them as counts with a flat field, divide them "
+            "by their scale, or project 1/mm."
         )
     if middle < -0.5 or low < -5:
         raise InputError(

@@ -110,9 +110,8 @@ def _settle_axis(
         if complaints and contradicts(binned, geometry, found, match.blur):
             for complaint in complaints:
                 warn(complaint)
-    if axis:
-        _report_axis(estimate, stored)
-        geometry = with_axis(geometry, axis_column=estimate.axis_column) if match else geometry
+    if axis and _report_axis(estimate, geometry, stored):
+        geometry = with_axis(geometry, axis_column=estimate.axis_column)
     if roll and _report_roll(estimate, geometry):
         geometry = with_axis(geometry, roll_deg=estimate.roll_deg)
     return geometry
@@ -186,16 +185,20 @@ def _complaints(
     return complaints
 
 
-def _report_axis(estimate: AxisEstimate, stored: tuple[float, float]) -> None:
-    column, error = stored[0] + stored[1] * estimate.axis_column, stored[1] * estimate.axis_error
+def _report_axis(estimate: AxisEstimate, geometry: Geometry, stored: tuple[float, float]) -> bool:
+    """Returns whether the axis was found."""
+    column, stated = (stored[0] + stored[1] * each for each in (estimate.axis_column, axis_of(geometry)[0]))
     if estimate.doubt:
+        has_guess = abs(column - stated) > _LEAST_ERROR
         warn(
-            f"The axis column, taken as {column:.2f}, cannot be trusted: {estimate.doubt}. "
-            "Compare positions with `oslalm preview`, and give axis_column.",
+            f"The axis column stays {stated:.2f}, since its estimate{f', {column:.2f},' * has_guess} cannot "
+            f"be trusted: {estimate.doubt}. Compare positions with `oslalm preview`, and give axis_column.",
             "doubtful-axis",
+            {"axis_column": round(column, 2)} if has_guess else None,
         )
-    else:
-        note(f"Found the axis at column {column:.2f} ± {error:.2f}.")
+        return False
+    note(f"Found the axis at column {column:.2f} ± {stored[1] * estimate.axis_error:.2f}.")
+    return True
 
 
 def _report_roll(estimate: AxisEstimate, geometry: Geometry) -> bool:

@@ -78,18 +78,18 @@ def _calibration(
 def _axis_columns(parts: Sequence[Scan]) -> Sequence[float | None]:
     estimates = [estimate_axis(part, roll=False) for part in parts]
     trusted = [estimate.axis_column for estimate in estimates if not estimate.doubt]
-    usual = float(np.median(trusted or [estimate.axis_column for estimate in estimates]))
-    columns = [usual if estimate.doubt else estimate.axis_column for estimate in estimates]
-    if trusted:
-        note(f"Found the parts' axes at columns {', '.join(f'{column:.2f}' for column in columns)}.")
-    if 0 < len(trusted) < len(parts):
-        note(f"{len(parts) - len(trusted)} of the parts show no axis, and take the others' median.")
     if not trusted:
+        guess = np.median([estimate.axis_column for estimate in estimates])
         warn(
-            f"The axis column, taken as {usual:.2f}, cannot be trusted: {estimates[0].doubt}. "
-            "Give axis_column.",
+            f"The axis column stays as stated, since its estimate, {guess:.2f}, cannot be trusted: "
+            f"{estimates[0].doubt}. Give axis_column.",
             "doubtful-axis",
         )
+        return [None] * len(parts)
+    columns = [float(np.median(trusted)) if each.doubt else each.axis_column for each in estimates]
+    note(f"Found the parts' axes at columns {', '.join(f'{column:.2f}' for column in columns)}.")
+    if len(trusted) < len(parts):
+        note(f"{len(parts) - len(trusted)} of the parts show no axis, and take the others' median.")
     return columns
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from ...core.arrays import Float32, Float64, Mask, spaced
 from ...model.geometry import Geometry, Orbit
 from ..alignment.axis import axis_pixels
-from .survey import PixelStatistics
+from .blank_lines import zeroed_lines
+from .survey import Survey
 from .tiles import finite_mean, robust_sigma
 
 _LEAST_SHADOW = 1.0
@@ -25,6 +26,8 @@ class Border:
     columns: range
     corners: Mask
     """(row, column): what lies outside a round screen."""
+    zeroed: tuple[Mask, Mask]
+    """The rows and the columns that were overwritten with 0, between those that measure."""
 
     @property
     def dead(self) -> Mask:
@@ -33,11 +36,18 @@ class Border:
         dead[inside] = self.corners[inside]
         return dead
 
+    @property
+    def unmeasured(self) -> Mask:
+        """The rim and the zeroed lines."""
+        return self.dead | self.zeroed[0][:, None] | self.zeroed[1]
 
-def find_border(frames: PixelStatistics, geometry: Geometry) -> Border:
-    height, width = frames.mean.shape
+
+def find_border(survey: Survey, binned: tuple[bool, bool]) -> Border:
+    """``binned`` says whether the rows and the columns are."""
+    frames, geometry, (height, width) = survey.frames, survey.geometry, survey.frames.mean.shape
     if geometry.views < 4 or width < 16 or np.isnan(frames.mean).all():
-        return Border(range(height), range(width), np.zeros((height, width), bool))
+        none = np.zeros((height, width), bool)
+        return Border(range(height), range(width), none, (none[:, 0], none[0]))
     # A flat image divides a collimator's shadow out of the line integrals, but it stays in the weights.
     dimness = -np.log(np.maximum(frames.weight / frames.weight.max(), np.exp(-_BLACK)))
     mean, lowest = np.nan_to_num(frames.mean, nan=_BLACK), np.nan_to_num(frames.lowest, nan=_BLACK)
@@ -57,6 +67,8 @@ def find_border(frames: PixelStatistics, geometry: Geometry) -> Border:
     columns = range(left if left < axis else 0, right if right > axis else width) or range(width)
     if len(columns) < width:
         rows = live_rows(columns)
+    zeroed = zeroed_lines(survey, blur, binned)
+    (rows, inner_rows), (columns, inner_columns) = map(_narrowed, (rows, columns), zeroed)
 
     inside = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
     corners, aspect = (
@@ -64,7 +76,16 @@ def find_border(frames: PixelStatistics, geometry: Geometry) -> Border:
         np.linalg.norm(geometry.v[0]) / np.linalg.norm(geometry.u[0]),
     )
     corners[inside] = _outside_screen(layers[:, *inside], float(aspect))
-    return Border(rows, columns, corners)
+    return Border(rows, columns, corners, (inner_rows, inner_columns))
+
+
+def _narrowed(live: range, zeroed: Mask) -> tuple[range, Mask]:
+    """The live lines without the zeroed ones at their ends, and the zeroed ones that are left."""
+    kept, inner = [line for line in live if not zeroed[line]], np.zeros_like(zeroed)
+    if not kept:
+        return live, inner
+    inner[kept[0] : kept[-1]] = zeroed[kept[0] : kept[-1]]
+    return range(kept[0], kept[-1] + 1), inner
 
 
 def _blur_of_ends(geometry: Geometry) -> Float64:

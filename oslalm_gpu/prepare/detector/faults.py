@@ -25,6 +25,8 @@ def warn_of_faults(source: SharedSource) -> None:
         )
     elif findings.border.dead.any():
         findings.warn_of_rows()
+    if text := findings.blank_lines_text():
+        warn(f"{text}, but 0 in every view. Give them weight 0, or call {_CORRECT}.", "zeroed-lines")
     if (lost := find_lost_views(tiles)).any():
         warn(
             f"The views {listed(lost)} are blank or dark. Give them weight 0, or call {_CORRECT}.",

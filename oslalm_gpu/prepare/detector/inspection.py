@@ -12,7 +12,9 @@ from ...sources.source import Source
 from ..alignment.opposite_rays import circles_the_axis
 from .air import Air, judge_air
 from .borders import Border, find_border
+from .clipping import warn_of_clipping
 from .drift import jump_after_a_turn
+from .lost_views import listed
 from .survey import Survey, ray_offsets
 from .tiles import tile_means
 
@@ -27,6 +29,10 @@ class FileLayout:
     """As stated: "counts" or "line-integrals"."""
     rows: tuple[int, int] = (0, 1)
     """(first, step): row r begins at row first + step r of the stored images."""
+    columns: tuple[int, int] = (0, 1)
+    """Likewise."""
+    is_saturated: bool = False
+    """Whether reading them has warned of saturated air."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +54,11 @@ class Findings:
         rays: tuple[slice | Indices, slice] = (slice(None), slice(None)),
     ) -> "Findings":
         survey, stored = Survey.of(source), stored or FileLayout()
-        border = find_border(survey.frames, source.geometry)
+        border = find_border(survey, (stored.rows[1] > 1, stored.columns[1] > 1))
         if stored.values == "counts" and _are_line_integrals(survey.weights):
             air = Air(fault="inverted")
         else:
-            values = np.where(border.dead[survey.rows], np.float32(np.nan), survey.values)
+            values = np.where(border.unmeasured[survey.rows], np.float32(np.nan), survey.values)
             air = air_of(values, survey.rows, source.geometry)
         return cls(survey, border, air, stored, *rays)
 
@@ -122,6 +128,8 @@ class Findings:
     def warn_of_air(self, source: SharedSource) -> None:
         """Of what cannot be corrected from the data."""
         edge = self.air.edge
+        if self.stored.values == "counts" and not self.stored.is_saturated:
+            warn_of_clipping(self.survey, source)
         if self.air.fault == "shaded":
             warn(
                 "The air darkens towards the detector's sides, as with a bow-tie filter or vignetting, so "
@@ -152,6 +160,17 @@ class Findings:
 
     def usable_border(self) -> Mask:
         return self.border.dead & (self.survey.frames.weight > 0)
+
+    def blank_lines_text(self) -> str:
+        """Names the whole rows and columns that hold 0, as the files count them; empty if there are none."""
+        counts_nothing = (self.survey.frames.weight == 0) & (self.stored.values == "counts")
+        parts = []
+        for name, axis, (first, step) in (("rows", 0, self.stored.rows), ("columns", 1, self.stored.columns)):
+            usable = self.survey.frames.weight.any(axis=1 - axis)
+            blank = (self.border.zeroed[axis] & usable) | counts_nothing.all(axis=1 - axis)
+            if blank.any():
+                parts.append(f"{name} {listed(np.pad(blank.repeat(step), (first, 0)))}")
+        return f"The {' and the '.join(parts)} hold no measurement" if parts else ""
 
     def border_text(self) -> str:
         border, (height, width) = self.border, self.border.corners.shape

@@ -26,13 +26,15 @@ class DeadBorder(Correction):
         return True  # An earlier release may have recorded fix_outliers without it, and twice does no harm.
 
     def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
-        findings, fitted = context.findings, None
+        findings = context.findings
         assert findings
         if findings.usable_border().any():
             note(f"{findings.border_text()}; they get weight 0 (fix_outliers).")
-            fitted = MaskedPixels(findings.border.dead[findings.rows])
+        if text := findings.blank_lines_text():
+            note(f"{text}, but 0 in every view; they get weight 0 (fix_outliers).")
         findings.warn_of_rows()
-        return fitted
+        dead = findings.border.unmeasured
+        return MaskedPixels(dead[findings.rows]) if findings.survey.frames.weight[dead].any() else None
 
 
 class AirLevel(Correction):

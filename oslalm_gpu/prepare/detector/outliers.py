@@ -1,4 +1,6 @@
-"""Samples that cannot be right get weight 0: stuck pixels and zingers."""
+"""Samples that cannot be right get weight 0: stuck pixels, zingers and bright spots."""
+
+from math import prod
 
 import numpy as np
 
@@ -12,10 +14,12 @@ from ...sources.corrected import Fitted
 from ...sources.shared import Block, SharedSource
 from ..correction import Context, Correction, MaskedPixels
 from ..options import Corrections
+from .spots import FAINTEST_SPOT, Motion, find_spots
 
 _SIGMAS = 8
-_LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = 0.1, 0.5
+_LEAST_BRIGHT_HIT, _LEAST_DARK_HIT = FAINTEST_SPOT, 0.5
 """In line integrals. A dark spot must stand out more, since a small dense grain makes one too."""
+_RARE = 0.05  # So many samples, in the whole scan, that are expected in the spots of two successive views.
 
 
 class StuckPixels(Correction):
@@ -63,31 +67,45 @@ class _MaskedSamples(Fitted):
     masks = True
 
     def __init__(self, samples: Indices, geometry: Geometry) -> None:
-        self._rows, self._places = geometry.rows, np.unravel_index(samples, geometry.shape)
+        """From rising flat indices. A neutron scan may have one in a hundred, so they are kept small."""
+        count, self._rows, self._columns = geometry.shape
+        size = self._rows * self._columns
+        self._starts = np.searchsorted(samples, np.arange(count + 1) * size)
+        self._pixels = (samples % size).astype(np.min_scalar_type(size))
 
     def apply(self, block: Scan, views: Indices, rows: slice) -> None:
-        (view, row, column), band = self._places, range(self._rows)[rows]
-        inside = np.isin(view, views) & (row >= band.start) & (row < band.stop)
-        block.weights[np.searchsorted(views, view[inside]), row[inside] - band.start, column[inside]] = 0
+        band = range(self._rows)[rows]
+        for place in np.flatnonzero(self._starts[views + 1] > self._starts[views]):
+            pixels = self._pixels[self._starts[views[place]] : self._starts[views[place] + 1]]
+            row, column = np.divmod(pixels.astype(np.int64), self._columns)
+            inside = (row >= band.start) & (row < band.stop)
+            block.weights[place, row[inside] - band.start, column[inside]] = 0
 
 
 class Zingers(Correction):
-    """Gives weight 0 to single samples far from all their neighbours."""
+    """Gives weight 0 to single samples far from all their neighbours, and to bright spots of any size."""
 
     name = "fix_outliers"
 
     def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
-        if source.geometry.views < 3 or source.geometry.columns < 3:
+        geometry = source.geometry
+        if geometry.views < 3 or geometry.columns < 3:
             return None
-        limit = np.float32(_SIGMAS**2 * _unit_variance(source))
+        limit, motion = np.float32(_SIGMAS**2 * _unit_variance(source)), Motion.of(geometry)
         # A grain's track runs through the whole scan, so the candidates of all blocks are judged together.
-        found = source.walk(lambda block: _candidates(block, limit), halo=1)
-        spikes, alone, dark = map(np.concatenate, zip(*found, strict=True))
-        alone[alone & dark] = ~_leaves_a_track(source.geometry, spikes[alone & dark], spikes[dark])
-        if not alone.any():
+        found = source.walk(
+            lambda block: (*_candidates(block, limit), find_spots(block, float(limit), motion, 1)), halo=2
+        )
+        spikes, alone, dark, spots = map(np.concatenate, zip(*found, strict=True))
+        alone[alone & dark] = ~_leaves_a_track(geometry, spikes[alone & dark], spikes[dark])
+        # Spots on the same pixel in successive views hide each other. Views further apart show them.
+        if geometry.views >= 6 and len(spots) ** 2 > _RARE * prod(geometry.shape):
+            further = source.walk(lambda block: find_spots(block, float(limit), motion, 2), halo=4)
+            spots = np.concatenate([spots, *further])
+        if not len(samples := np.union1d(spikes[alone], spots)):
             return None
-        note(f"{alone.sum():,} samples are zingers; they get weight 0 (fix_outliers).")
-        return _MaskedSamples(spikes[alone], source.geometry)
+        note(f"{len(samples):,} samples are zingers or bright spots; they get weight 0 (fix_outliers).")
+        return _MaskedSamples(samples, geometry)
 
 
 def _candidates(block: Block, limit: np.float32) -> tuple[Indices, Mask, Mask]:

@@ -38,7 +38,9 @@ class Polynomial(Hardening):
 
     def fit(self, source: SharedSource, options: Corrections, context: Context) -> Fitted | None:
         given = options.beam_hardening
-        curve = _Curve(given if isinstance(given, tuple) else estimate_beam_hardening(source, host()))
+        if not (factors := given if isinstance(given, tuple) else estimate_beam_hardening(source, host())):
+            return None
+        curve = _Curve(factors)
         reach = np.linspace(0, max(0, *source.walk(lambda block: block.scan.line_integrals.max())), 256)
         if (falling := _horner(curve.slope, reach.astype(np.float32)) <= 0).any():
             raise InputError(
@@ -65,7 +67,10 @@ class _Curve(Fitted):
 
 
 def estimate_beam_hardening(source: SharedSource, device: Device) -> tuple[float, ...]:
-    """Find the object in one slice, and fit the lengths of the rays within it to their line integrals."""
+    """Find the object in one slice, and fit the lengths of the rays within it to their line integrals.
+
+    There are no coefficients if the fit cannot be trusted.
+    """
     from scipy.optimize import nnls
 
     views, rows, z = trial_rays(source)
@@ -84,11 +89,12 @@ def estimate_beam_hardening(source: SharedSource, device: Device) -> tuple[float
         raise InputError(f"the line integrals do not follow the lengths in one material. {_REMEDY}")
     if scatter > 0.05 * lengths.mean():
         warn(
-            f"The beam-hardening estimate cannot be trusted: one material explains the rays only to "
-            f"{100 * scatter / lengths.mean():.0f} %. {_REMEDY}",
+            "The beam-hardening estimate cannot be trusted, and is not applied: one material explains the "
+            f"rays only to {100 * scatter / lengths.mean():.0f} %. {_REMEDY}",
             DOUBTFUL_HARDENING,
             {"beam_hardening": None},
         )
+        return ()
     factors *= values.sum() / (powers @ factors).sum()
     return tuple(float(f"{factor:.5g}") for factor in np.trim_zeros(factors, "b"))
 

@@ -52,6 +52,9 @@ class JoinedOrbits(ScanReader):
             if start < stop:
                 part.fill(views[start:stop] - first, rows, values[start:stop], weights[start:stop], tally)
 
+    def _level_notes(self) -> list[str]:
+        return list(dict.fromkeys(text for part in self._orbits for text in part._level_notes()))
+
     def _converter(self, rows: slice, tally: Tally) -> CountConverter | None:
         """The first orbit that holds counts speaks for all."""
         return next(filter(None, (part._converter(rows, tally) for part in self._orbits)), None)

@@ -35,10 +35,11 @@ from ...io.stacks.series import first_gap
 from ...model.geometry import Geometry, Orbit
 from ...model.geometry.frame import USERS_FRAME, Frame
 from ...model.geometry.units import check_units
-from ...model.scan import Scan
+from ...model.scan import LARGEST_LINE_INTEGRAL, Scan
+from ...prepare.options import Corrections
 from ..counts import CountConverter, Tally
-from ..options import CountOptions
 from ..source import ALL, Views, numbers_of
+from .levels import Levels
 from .stored_geometry import StoredGeometry
 
 _CHUNK_SAMPLES = 1 << 20
@@ -52,7 +53,7 @@ class ScanReader:
         path: Path,
         header: Header,
         options: ReadOptions,
-        counting: CountOptions,
+        counting: Corrections,
         frame: Frame | None = None,
     ) -> None:
         """``geometry`` and all that is read are in this ``frame``: by default the path's upright one."""
@@ -109,8 +110,7 @@ class ScanReader:
             key: self._fitted(key, field) if isinstance(field, Frames) else field
             for key, field in fields.items()
         }
-        self._means: dict[str, Float32] = {}
-        """Of the flat and dark images."""
+        self._times = views / max(geometry.views - 1, 1)
         self._unbinned = geometry[views, *crop]
         self._bin = tuple(int(factor) for factor in np.broadcast_to(options.bin or 1, 2))
         self._bin = self._bin[::-1] if self.frame.transposed else self._bin
@@ -334,6 +334,8 @@ class ScanReader:
 
     def report(self, tally: Tally) -> None:
         if tally.counts["samples"] and (converter := self._converter(ALL, tally)):
+            for text in self._level_notes():
+                note(text)
             converter.report()
         if count := tally.counts["not finite"]:
             note(f"{count:,} samples are not finite; they get weight 0.")
@@ -353,7 +355,7 @@ class ScanReader:
             def convert(at: slice, y: Any, w: Any) -> int:
                 """Returns how many samples are not finite."""
                 if converter:
-                    y, counted = converter.convert(y)
+                    y, counted = converter.convert(y, self._levels.flats_of(views[at], band))
                     w = counted if w is None else np.where(counted > 0, w, 0)
                     y, w = y[:, *self._late_crop], w[:, *self._late_crop]
                 with muted():
@@ -361,7 +363,7 @@ class ScanReader:
                         y[:, own], self._unbinned[views[at], unbinned], None if w is None else w[:, own]
                     )
                     if self._bin != (1, 1):
-                        piece = piece.bin(*self._bin)
+                        piece = _binned(piece, self._bin, keeps_scale=w is None)
                 values[at] = piece.line_integrals[:, :: wanted.step]
                 weights[at] = piece.weights[:, :: wanted.step]
                 return 0 if converter else int(np.count_nonzero(~np.isfinite(y[:, own])))
@@ -378,16 +380,28 @@ class ScanReader:
                 tally.counts["not finite"] += convert_all(list(pieces))
         progress("Reading", 1, 1)
 
-    def _level(self, key: str) -> Any:
-        field = self._fields[key]
-        if isinstance(field, Frames) and key not in self._means:
-            self._means[key] = field.mean()
-        return self._means.get(key, field)
+    @cached_property
+    def _levels(self) -> Levels:
+        return Levels.of(
+            self._fields["flat"], self._fields["dark"], self._frames, self._times, self._counting
+        )
+
+    def _level_notes(self) -> list[str]:
+        return self._levels.notes
 
     def _converter(self, rows: slice, tally: Tally) -> CountConverter | None:
         if self.stated["values"] != "counts":
             return None
-        flat, dark = (level[rows] if np.ndim(level) else level for level in map(self._level, self._fields))
+        flat, dark = self._levels.of_rows(rows)
         dtype = self._frames.dtype
         saturation = float(np.iinfo(dtype).max) if dtype.kind in "ui" else None
         return CountConverter(flat, dark, self._counting, saturation, tally)
+
+
+def _binned(scan: Scan, factors: tuple[int, ...], keeps_scale: bool) -> Scan:
+    """Line integrals so large that their weights vanish would become 0, and no longer show what is wrong."""
+    binned = scan.bin(*factors)
+    if keeps_scale and scan.line_integrals.max() > LARGEST_LINE_INTEGRAL:
+        plain = Scan(scan.line_integrals, scan.geometry, np.ones_like(scan.weights)).bin(*factors)
+        np.copyto(binned.line_integrals, plain.line_integrals, where=binned.weights == 0)
+    return binned
