@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from ..backends.selection import available_cores
 from ..core.communicator import ALONE, Communicator
 from ..core.errors import naming
+from ..core.lazy import lazy
 from ..core.messages import Transcript, listening, note, warn
 from ..core.options import Changes, Options
 from ..core.threads import offering
@@ -123,12 +123,12 @@ class Workspace:
         with naming(reader.path) if reader else nullcontext(), offering(threads):
             yield
 
-    @cached_property
+    @lazy
     def corrections(self) -> Corrections:
         keeps_rings = {"fix_rings": False} if self.options.get("ring_strength") == 0 else {}
         return Corrections.picked_from(self.options | keeps_rings)
 
-    @cached_property
+    @lazy
     def _own_settings(self) -> Settings:
         return with_own_device(Settings.picked_from(self.options), self.communicator)
 
@@ -136,7 +136,7 @@ class Workspace:
         """Those that are given, of reading and correcting."""
         return ReadOptions.picked_from(self.options).changed() | self.corrections.changed()
 
-    @cached_property
+    @lazy
     def opened(self) -> Opened:
         """Of files, only the headers are read."""
         reading, corrections = ReadOptions.picked_from(self.options), self.corrections
@@ -157,7 +157,7 @@ class Workspace:
 
         return self._stage("opened", key, make)
 
-    @cached_property
+    @lazy
     def as_stated(self) -> UsersFrame:
         """The grid and the settings that follow from the headers alone."""
         with self.working():
@@ -196,7 +196,7 @@ class Workspace:
 
         return self._stage("prepared", (opened, self.corrections, rays, needed), make)
 
-    @cached_property
+    @lazy
     def prepared(self) -> Prepared:
         """The rays that the grid needs."""
         whole, settings, needed = self.opened.source.geometry, self.as_stated.settings, ALL
@@ -206,7 +206,7 @@ class Workspace:
                 needed = choose_rays(whole[rays], settings, whole)[1][0]
         return self.prepare(rays, needed)
 
-    @cached_property
+    @lazy
     def users(self) -> UsersFrame:
         """The grid and the settings for the calibrated scan. A part of a scan keeps the stated whole's grid,
         and so does refinement that of the geometry before it."""

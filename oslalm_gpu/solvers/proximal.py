@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.interface import Volume
+from ..core.errors import InputError
 from ..problem.prior import ProximalPrior
 from ..problem.problem import Problem
 from .distance import distance_hu
@@ -70,7 +71,10 @@ class ProximalSpdhg(DualSteps):
         assert isinstance(problem.prior, ProximalPrior)
         images.combine(self.removed, (1.0, self.removed), (1.0, self.mean))
         images.combine(self.denoised, (1.0, self.removed))
-        problem.prior.prox(self.denoised, 1 / self._h)
+        try:
+            problem.prior.prox(self.denoised, 1 / self._h)
+        except InputError as error:
+            raise InputError(f"in pass {self.passes + 1}, {error}") from error
         images.combine(self.spare, (0.0, self.x))
         self._clip(self.denoised, self.denoised, self.spare, self.spare)
         images.combine(self.removed, (1.0, self.removed), (-1.0, self.denoised))

@@ -75,6 +75,8 @@ def test_the_time_forecast_on_a_processor_whose_clock_counts_the_work(scans, mon
         voxels = domain.grid.size * (1 if domain.columns is None else domain.columns.mean())
         counted(backend.rays, "project", lambda x, batch: voxels * len(backend.rays.fetch(batch)))
         counted(backend.rays, "back_project", lambda batch, *_: voxels * len(backend.rays.fetch(batch)))
+        counted(backend.rays, "add_fdk", lambda geometry, *_: voxels * geometry.views)
+        counted(backend.rays, "add_wedges", lambda views, _: voxels * len(views.values))
         counted(backend.images, "primal_update", lambda *_: 5 * voxels)
 
     monkeypatch.setattr(CpuBackend, "__init__", open_counting)
@@ -85,7 +87,7 @@ def test_the_time_forecast_on_a_processor_whose_clock_counts_the_work(scans, mon
     forecast, started = ol.reconstruct(scans[kind], dry_run=True, **job)["time"], sum(clock)
     history = ol.reconstruct(scans[kind], **job).history
     assert forecast["pass_seconds"] == pytest.approx(history[-1].seconds / 7, rel=0.05)
-    # The forecast also allows for reading and the analytic start, which this clock does not count.
+    # The forecast also allows for reading, which this clock does not count.
     assert forecast["estimated_seconds"] == pytest.approx(sum(clock) - started, rel=0.2)
 
 

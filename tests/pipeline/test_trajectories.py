@@ -54,7 +54,7 @@ def test_a_path_around_the_object_gives_its_values_and_no_warning(name):
 )
 def test_beads_lie_at_their_depths(name, plate):
     scan = scan_of((plate, *BEADS), EVERY[name](SCALE))
-    result, fbp = (ol.reconstruct(scan, algorithm=each, **CPU) for each in ("os-lalm", "fbp"))
+    result, fbp = (ol.reconstruct(scan, algorithm=each, **CPU) for each in ("spdhg", "fbp"))
     assert depth_error_mm(result) < result.grid.voxel_size[0] / 2
     assert plate_error_hu(result, plate) < (0.7 if plate is PLATE else 0.9) * plate_error_hu(fbp, plate)
     (warning,) = result.warnings

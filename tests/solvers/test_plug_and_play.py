@@ -86,7 +86,7 @@ def test_a_stopped_run_goes_on_only_with_its_denoiser(scans, tmp_path):
     ("given", "message"),
     [
         ({"denoiser": lambda x: x[None]}, r"denoiser's result has shape \(1, "),
-        ({"denoiser": lambda x: x * np.nan}, "NaN or infinity in pass 1"),
+        ({"denoiser": lambda x: x * np.nan}, "in pass 1, the denoiser returned NaN or infinity"),
         ({"denoiser": lambda x: None}, "returned nothing"),
         ({"denoiser": lambda x: 5e4 * x - 1000}, "return 1/mm"),
         ({"denoiser": lambda x: 5 * blur(x) - 4 * x}, "diverges.*weaken the denoiser"),

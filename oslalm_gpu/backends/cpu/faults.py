@@ -44,13 +44,15 @@ def allow_for_faults(
                     if miss * miss <= levels[1, codes[i]]:
                         continue
                     weight = weight_of(w[view, row, first + i], offset)
-                    if weight > 0 and miss * miss > (squared := levels[1, codes[i]] + noise_bound / weight):
-                        excess = miss - np.copysign(np.sqrt(squared), miss)
-                        if for_misfit:
-                            error = out[i] - y[view, row, first + i]
-                            out[i] += np.sqrt(max(error * error - excess * excess, np.float32(0))) - error
-                        else:
-                            out[i] -= excess
+                    if weight <= 0:
+                        continue
+                    bound = np.sqrt(levels[1, codes[i]] + noise_bound / weight)
+                    excess = miss - min(max(miss, -bound), bound)
+                    if not for_misfit:
+                        out[i] -= excess
+                    elif excess != 0:
+                        error = out[i] - y[view, row, first + i]
+                        out[i] += np.sqrt(max(error * error - excess * excess, np.float32(0))) - error
 
 
 @kernel
