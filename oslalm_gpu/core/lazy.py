@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 Value = TypeVar("Value")
 
 
-class lazy(Generic[Value]):  # noqa: N801
+class lazy(Generic[Value]):
     """Before Python 3.12, all instances share a ``cached_property``'s lock, so jobs in threads take turns."""
 
     def __init__(self, make: Callable[[Any], Value]) -> None:

@@ -109,7 +109,7 @@ def _excess_width(
             middle = y[:, rows, axis][w[:, rows, axis] > 0]
             if len(middle) and middle.mean() < _LEAST_MIDDLE * value.mean():
                 continue
-            if (shaded & (outer := share >= OFFSET_FROM)).any():
+            if (shaded & (outer := np.broadcast_to(share >= OFFSET_FROM, shaded.shape))).any():
                 leaves_field, edge = True, max(edge, float((value * shaded)[outer].mean()))
             if shaded.any():
                 ratio = np.minimum(
