@@ -15,9 +15,8 @@ from ..prepare.detector.inspection import air_of
 from ..prepare.detector.survey import ray_offsets
 from .layers import crossed_radius, one_sided
 
-_LEAST_MIDDLE = 0.1
-"""Whatever shades the field's edge passes over the axis too. A tube 0.5 % wider than the field has this share
-of its shadow there; vignetting has less."""
+_FLAT_ERROR = 0.05
+"""A flat is easily off by so much. A fainter shadow that never changes is no sign of an object."""
 
 
 @dataclass(frozen=True)
@@ -106,10 +105,11 @@ def _excess_width(
             value = (rim_w * rim_y)[:, rows, side].sum(axis=(1, 2), dtype=float) / certainty
             shaded = value > 0.02 * highest + doubt + 5 * unit_noise / np.sqrt(certainty)
             shaded &= share >= THIN_RIM
-            middle = y[:, rows, axis][w[:, rows, axis] > 0]
-            if len(middle) and middle.mean() < _LEAST_MIDDLE * value.mean():
+            middle = y[:, rows, axis].mean(axis=1)
+            is_still = np.std(value) < 2 * np.median(unit_noise / np.sqrt(certainty)) + 1e-4
+            if is_still and max(value.mean(), middle.mean()) < _FLAT_ERROR:
                 continue
-            if (shaded & (outer := share >= OFFSET_FROM)).any():
+            if (shaded & (outer := np.broadcast_to(share >= OFFSET_FROM, shaded.shape))).any():
                 leaves_field, edge = True, max(edge, float((value * shaded)[outer].mean()))
             if shaded.any():
                 ratio = np.minimum(

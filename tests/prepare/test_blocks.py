@@ -18,6 +18,7 @@ from oslalm_gpu.sources import shared
 from oslalm_gpu.sources.corrected import Corrected
 from oslalm_gpu.sources.files import first_reading
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, measure, scanner
+from tests.prepare.test_flats import exchange, moving_beam
 from tests.support.ranks import on_ranks
 
 ROUTES = [(1, 1, False), (24, 1, False), (7, 2, False), (24, 3, True)]
@@ -36,6 +37,9 @@ def spoiled(path):
     y[[0, 23, 24, count // 2, count - 1], 5, [20, 40, 60, 70, 80]] += [-1, 2, -1, 2, -1]
     w[:, 10:13], w[:, :, 50], w[40:50, 2:9, 100:104] = 0, 0, 0
     y[7, 7, 7] = np.nan
+    for view in (1, 47, 48, count // 2 - 1, count - 2):
+        y[view, 2:6, 110:114] -= 1
+    y[:, :, 72:77] = 0
     return y, scanner(rows=16, **helix), w
 
 
@@ -91,13 +95,14 @@ def test_a_clean_scan_loses_no_sample(name, tmp_path):
 @pytest.mark.parametrize("kind", ["axial", "helical"])
 def test_a_spoiled_scan(kind, tmp_path):
     options = {"axis_column": "auto", "beam_hardening": (1, 0.03)}
-    _, said = assert_one_result(write(tmp_path / "scan.h5", *spoiled(kind)), options)
+    whole, said = assert_one_result(write(tmp_path / "scan.h5", *spoiled(kind)), options)
     words = (
         "finite",
         "shadowed",
         "blank or dark",
         "stuck",
         "zingers",
+        "columns 72 to 76",
         "subtracted",
         "drifts",
         "axis",
@@ -105,6 +110,14 @@ def test_a_spoiled_scan(kind, tmp_path):
         "rings",
     )
     assert [word for word in words if word not in " ".join(said["notes"])] == []
+    assert not whole.weights[[1, 47, 48, -2], 2:6, 110:114].any()
+
+
+def test_a_moving_beam_and_spotted_flats(tmp_path):
+    images, flats, _ = moving_beam(BODY)
+    flats[2, 3:5, 40:42] += 9000
+    _, said = assert_one_result(exchange(tmp_path, images, flats), {"pixel_size": 1}, ROUTES[2:])
+    assert all(words in " ".join(said["notes"]) for words in ("beam's profile", "of the flats"))
 
 
 def test_the_physics(tmp_path):

@@ -87,7 +87,7 @@ def test_faults_do_not_mislead_the_axis():
 )
 def test_an_estimate_without_support_is_not_trusted(shapes, geometry):
     with hearing() as heard:
-        correct(measure(shapes, geometry), find_axis=True, find_roll=True)
+        assert correct(measure(shapes, geometry), find_axis=True, find_roll=True).geometry == geometry
     assert "cannot be trusted" in heard.warnings[0]
     assert "roll cannot be found" in heard.warnings[1]
 

@@ -251,5 +251,6 @@ def test_the_trial_slice_of_two_bed_positions_lies_in_one_of_them():
 def test_hardening_of_two_materials_is_not_trusted():
     scan = measure([rod(0, 0, 45, WATER), rod(18, 0, 20, 1.2 * WATER)], GEOMETRIES["full"])
     with hearing() as heard:
-        correct_beam_hardening(scan)
+        assert correct_beam_hardening(own := copy_of(scan)) == ()
     assert "cannot be trusted" in heard.warnings[0]
+    assert np.array_equal(own.line_integrals, scan.line_integrals)

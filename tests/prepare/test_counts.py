@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oslalm_gpu import InputError, Scan
-from oslalm_gpu.model.scan import check_plausible
 from oslalm_gpu.prepare import Corrections, convert_counts
 from oslalm_gpu.sources.counts import CountConverter
+from oslalm_gpu.sources.plausibility import check_plausible
+from oslalm_gpu.sources.shared import SharedSource
 from tests.prepare.scans import BODY, CLEAN_OBJECTS, hearing, measure, scanner
 
 
@@ -113,8 +114,8 @@ def test_fields_of_another_shape_are_refused():
 
 def test_counts_and_line_integrals_are_not_taken_for_each_other():
     scan = measure(BODY, scanner(30))
-    check_plausible(Scan(convert_counts(scan.weights, 2e4)[0], scan.geometry))
+    check_plausible(SharedSource(Scan(convert_counts(scan.weights, 2e4)[0], scan.geometry)))
     with pytest.raises(InputError, match="may be counts"):
-        check_plausible(Scan(scan.weights, scan.geometry))
+        check_plausible(SharedSource(Scan(scan.weights, scan.geometry)))
     with pytest.raises(InputError, match="flat field"):
-        check_plausible(Scan(convert_counts(scan.weights, 255)[0], scan.geometry))
+        check_plausible(SharedSource(Scan(convert_counts(scan.weights, 255)[0], scan.geometry)))

@@ -54,6 +54,12 @@ def find_border(survey: Survey, binned: tuple[bool, bool]) -> Border:
     layers = np.stack([mean, lowest, dimness, frames.still])
 
     blur, axis = _blur_of_ends(geometry), float(np.median(axis_pixels(geometry[0])[1]))
+    zeroed = zeroed_lines(survey, blur, binned)
+    for along_axis, lines in enumerate(zeroed, start=1):
+        if lines.any() and not lines.all():  # Beside zeros, all else would look like a collimator's shadow.
+            live = np.flatnonzero(~lines)
+            nearest = np.interp(np.arange(len(lines)), live, np.arange(len(live))).round().astype(int)
+            layers = layers.take(live[nearest], axis=along_axis)
 
     def live_rows(columns: range) -> range:
         across = layers[:, :, columns.start + spaced(len(columns), _LINES)]
@@ -67,7 +73,6 @@ def find_border(survey: Survey, binned: tuple[bool, bool]) -> Border:
     columns = range(left if left < axis else 0, right if right > axis else width) or range(width)
     if len(columns) < width:
         rows = live_rows(columns)
-    zeroed = zeroed_lines(survey, blur, binned)
     (rows, inner_rows), (columns, inner_columns) = map(_narrowed, (rows, columns), zeroed)
 
     inside = slice(rows.start, rows.stop), slice(columns.start, columns.stop)

@@ -97,7 +97,8 @@ class Zingers(Correction):
             lambda block: (*_candidates(block, limit), find_spots(block, float(limit), motion, 1)), halo=2
         )
         spikes, alone, dark, spots = map(np.concatenate, zip(*found, strict=True))
-        alone[alone & dark] = ~_leaves_a_track(geometry, spikes[alone & dark], spikes[dark])
+        for kind in (dark, ~dark):  # A pore, or a gap between grains, leaves a bright track.
+            alone[alone & kind] = ~_leaves_a_track(geometry, spikes[alone & kind], spikes[kind])
         # Spots on the same pixel in successive views hide each other. Views further apart show them.
         if geometry.views >= 6 and len(spots) ** 2 > _RARE * prod(geometry.shape):
             further = source.walk(lambda block: find_spots(block, float(limit), motion, 2), halo=4)

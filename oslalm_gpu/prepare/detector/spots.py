@@ -116,28 +116,32 @@ class _Images:
         places = np.array(np.unravel_index(index, heights.shape))
         starts = np.searchsorted(labels[order], np.arange(len(peaks)))
         low, high = (edge.reduceat(places[:, order], starts, axis=1) for edge in (np.minimum, np.maximum))
-        sizes = heights.ravel()[index]
-        found = (shares[peaks] > 1) & self._stands_out(places[:, peaks], low, high, sizes[peaks])
+        found = (shares[peaks] > 1) & self._stands_out(places[:, peaks], low, high, heights)
         found[found] = self._is_sudden(index[peaks[found]], heights)
         if found.any():
-            masses = np.bincount(labels, sizes)[found]
+            masses = np.bincount(labels, heights.ravel()[index])[found]
             found[found] = ~self._has_moved(low[:, found], high[:, found], masses, reach[:, low[0, found]])
         return index[found[labels]]
 
     def _stands_out(self, peaks: Indices, low: Indices, high: Indices, heights: Float32) -> Mask:
         """Whether the view is darker beyond each patch's box. A gap between two wires goes on along them."""
-        shape, own = self._values.shape, self._values[*peaks]
-        everywhere, somewhere = np.ones(len(own), bool), np.zeros(len(own), bool)
+        shape, peak = heights.shape, heights[*peaks]
+
+        def contrast(axis: int, inner: Indices, step: int) -> Float32:
+            """As a share of the height: against the peak, or across a steep rim, since the object varies."""
+            rim, beyond = peaks.copy(), peaks.copy()
+            rim[axis], beyond[axis] = inner, (inner + step).clip(0, shape[axis] - 1)
+            outside = np.where(beyond[axis] != inner, self._values[*beyond], np.nan)
+            steep = np.where(heights[*rim] > peak / 4, heights[*rim], np.nan)
+            return np.fmax((outside - self._values[*peaks]) / peak, (outside - self._values[*rim]) / steep)
+
+        everywhere, somewhere = np.ones(len(peak), bool), np.zeros(len(peak), bool)
         for axis in (1, 2):
-            ends = []
-            for place in (low[axis] - 1, high[axis] + 1):
-                key = peaks.copy()
-                key[axis] = place.clip(0, shape[axis] - 1)
-                ends.append(np.where(key[axis] == place, self._values[*key] - own, np.nan))
+            ends = np.array([contrast(axis, low[axis], -1), contrast(axis, high[axis], 1)])
             # On an edge one end may be brighter, but not along both axes.
-            middle = finite_mean(np.array(ends), axis=0)
-            everywhere &= (middle > heights / 2) | (np.isnan(middle) & (shape[axis] <= _FEW_ROWS))
-            somewhere |= np.fmin(*ends) > heights / 2
+            middle = finite_mean(ends, axis=0)
+            everywhere &= (middle > 0.5) | (np.isnan(middle) & (shape[axis] <= _FEW_ROWS))
+            somewhere |= np.fmin(*ends) > 0.5
         return everywhere & somewhere
 
     def _has_moved(self, low: Indices, high: Indices, masses: Float64, reach: Float64) -> Mask:
@@ -148,8 +152,10 @@ class _Images:
         (top, left), (bottom, right), view = start.clip(0), np.minimum(stop, size), low[0]
         nearby = []
         for change in self._changes:
-            index, sums = self._above(-change, _RIM)[0], np.zeros(shape)
-            sums.ravel()[index] = -change.ravel()[index]
+            # An edge that passes brightens one neighbour as much as it darkens the other.
+            brighter = -np.fmax(change, self._changes[0] + self._changes[1])
+            index, sums = self._above(brighter, _RIM)[0], np.zeros(shape)
+            sums.ravel()[index] = brighter.ravel()[index]
             sums = np.pad(sums.cumsum(axis=1).cumsum(axis=2), ((0, 0), (1, 0), (1, 0)))
             gain = sums[view, bottom, right] - sums[view, top, right]
             gain -= sums[view, bottom, left] - sums[view, top, left]

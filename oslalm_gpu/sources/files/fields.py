@@ -50,7 +50,7 @@ def _noise(images: np.ndarray) -> tuple[Float64, Float64, Float64]:
     sample = sample[:, np.isfinite(sample).all(axis=0)].astype(float)
     if not sample.size:
         return np.empty(0), np.empty(0), np.empty(0)
-    ordered = sample[:, np.argsort(np.median(sample, axis=0), kind="stable")]
+    ordered = sample[:, np.argsort(_lower_median(sample), kind="stable")]
     levels, offsets, sigmas = [], [], []
     for alike in np.array_split(ordered, np.clip(sample.shape[1] // _SAMPLES_A_LEVEL, 1, _LEVELS), axis=1):
         levels.append(np.median(alike))
@@ -62,7 +62,7 @@ def _noise(images: np.ndarray) -> tuple[Float64, Float64, Float64]:
     return np.array(levels), np.transpose(offsets), np.maximum(sigmas, least)
 
 
-def _lower_median(values: Float32) -> Float32:
+def _lower_median(values: np.ndarray) -> np.ndarray:
     """Of two images it is the darker, since spots are bright."""
     return np.sort(values, axis=0)[(len(values) - 1) // 2]
 

@@ -65,16 +65,19 @@ def second_series(flats: Frames, dark: Float32 | float) -> int | None:
     logs = logs[:, np.isfinite(logs).all(axis=0)]
     if not logs.size:
         return None
+    logs -= np.median(logs - logs[0], axis=1, keepdims=True)
     logs -= logs.mean(axis=0)
-    logs -= logs.mean(axis=1, keepdims=True)
     sizes = np.arange(1, count)
-    explained = (logs.cumsum(axis=0)[:-1] ** 2).sum(axis=1) * count / (sizes * (count - sizes))
-    return int(sizes[explained.argmax()]) if explained.max() > _ONE_STEP * (logs**2).sum() else None
+    explained = logs.cumsum(axis=0)[:-1] ** 2 * (count / (sizes * (count - sizes)))[:, None]
+    shares = np.median(explained / np.maximum((logs**2).sum(axis=0), 1e-30), axis=1)
+    return int(sizes[shares.argmax()]) if shares.max() > _ONE_STEP else None
 
 
 def _has_changed(change: Float64) -> bool:
     """Neighbouring tiles share the beam's change, but not their noise. A mere level is left to the drift."""
-    change = np.nan_to_num(change - np.nanmean(change))
+    change = change - np.nanmedian(change)
+    most = 3 * np.nanmedian(np.abs(change))  # Or a large spot would pass for a change.
+    change = np.nan_to_num(change.clip(-most, most))
     shared = np.mean(change[:, 1:] * change[:, :-1])
     return bool(shared > max(_LEAST_CHANGE**2, 0.5 * np.mean(change**2)))
 
@@ -83,28 +86,36 @@ def follow_beam(
     before: Float32, after: Float32, times: Float64, signal: Callable[[int], Float32]
 ) -> MovingBeam:
     """All images are less the dark. ``times`` run from 0 to 1 over the scan, and ``signal`` reads a view."""
-    from scipy.ndimage import gaussian_filter
-
-    with np.errstate(all="ignore"):
-        change = np.nan_to_num(np.log(after / before), posinf=0, neginf=0)
-    before = np.where(after > 0, before, np.float32(0))
-    slopes = np.array([gaussian_filter(change, 1, order, mode="nearest") for order in ((1, 0), (0, 1))])
-    slopes *= change.std() / max(np.sqrt(np.mean(slopes**2)), 1e-30)  # So that one prior serves all three.
-    modes = np.array([change, *slopes], np.float32)
+    usable = (before > 0) & (after > 0) & np.isfinite(before + after)
+    first, last = (np.log(np.where(usable, flat, np.float32(1))) for flat in (before, after))
+    change, before = last - first, np.where(usable, before, np.float32(0))
+    slopes = _slopes(change)
+    scale = change.std() / max(np.sqrt(np.mean(slopes**2)), 1e-30)  # So that one prior serves all three.
+    modes = np.array([change, *(scale * slopes)], np.float32)
+    # A profile that slides by s has D = s · ∇ log flat, and lies t (1 − t) s · ∇D / 2 below the straight way.
+    gradients = _slopes((first + last) / 2).reshape(2, -1).astype(float)
+    slide = np.linalg.lstsq(gradients @ gradients.T, gradients @ change.ravel())[0].round(4)
+    amounts = np.column_stack([times, np.outer(times * (times - 1) / 2, slide / max(scale, 1e-30))])
     knots = np.unique(np.linspace(0, len(times) - 1, _KNOTS).round().astype(int))
     terms, fits = np.array([_edges(mode) for mode in modes]).T, {}
     for view in knots:
         # A view that cannot be read is reported if the grid needs it.
         with suppress(InputError), np.errstate(all="ignore"):
-            fit = _fit_air(terms, _edges(np.log(signal(view) / before)) - times[view] * terms[:, 0])
+            fit = _fit_air(terms, _edges(np.log(signal(view) / before)) - terms @ amounts[view])
             if fit is not None:
                 fits[view] = fit
-    amounts = np.outer(times, [1, 0, 0])
     if is_fitted := len(fits) > len(knots) / 2:
         for mode, found in enumerate(np.transpose(list(fits.values()))):
             # Rounded, so that processes on different processors agree.
             amounts[:, mode] += np.interp(np.arange(len(times)), list(fits), found.round(4))
     return MovingBeam(before, modes, amounts.astype(np.float32), is_fitted)
+
+
+def _slopes(image: Float32) -> Float32:
+    """Along the rows' and the columns' index, over about a pixel."""
+    from scipy.ndimage import gaussian_filter
+
+    return np.array([gaussian_filter(image, 1, order, mode="nearest") for order in ((1, 0), (0, 1))])
 
 
 def _edges(image: Float32) -> Float64:
