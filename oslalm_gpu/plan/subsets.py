@@ -6,8 +6,11 @@ import numpy as np
 
 from ..core.arrays import Float64, Indices
 from ..model.geometry import Orbit
+from .coverage import lacks_directions
 
 _JITTER = 0.4  # Of a pass. At half of this, heavily overlapping subsets still resonate.
+_FEW_VIEWS = 0.25  # Of the voxels across the field. A full set has about one view for each.
+_FEW_VIEWS_SUBSETS = 32  # The penalty fills the gaps between few views, and needs about so many steps a pass.
 
 
 def views_per_voxel(orbit: Orbit) -> float:
@@ -41,6 +44,12 @@ def directions_per_voxel(orbit: Orbit) -> float:
     return min(views_per_voxel(orbit), len(orbit.angles_rad) / orbit.rounds)
 
 
+def has_few_views(orbit: Orbit, detail: float) -> bool:
+    """Whether the views go all around, but too far apart to measure most detail of this length."""
+    sparse = directions_per_voxel(orbit) < _FEW_VIEWS * 2 * orbit.field_radius / detail
+    return sparse and not orbit.layer and not lacks_directions(orbit)
+
+
 def fast_subsets(orbit: Orbit) -> int:
     """About 2.5 √V: more settle inconsistent data sooner, and each costs an image update.
 
@@ -48,7 +57,10 @@ def fast_subsets(orbit: Orbit) -> int:
     """
     directions = directions_per_voxel(orbit)
     aim = max(min(2.5 * math.sqrt(directions), directions / 2), 1)
-    near = sorted(range(round(0.85 * aim), round(1.15 * aim) + 1), key=lambda count: abs(count - aim))
+    if has_few_views(orbit, orbit.pixel_at_axis[1]):
+        aim = max(aim, min(directions, _FEW_VIEWS_SUBSETS))
+    most = min(round(1.15 * aim), len(orbit.angles_rad))
+    near = sorted(range(round(0.85 * aim), most + 1), key=lambda count: abs(count - aim))
     seen = round(views_per_voxel(orbit))
     # Rounded, so that the last bit of an angle decides nothing.
     return max(near, key=lambda count: round(_least_gap(orbit.angles_rad[:seen:count]) / count * seen, 2))

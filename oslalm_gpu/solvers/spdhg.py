@@ -4,18 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 from ..backends.interface import RayMetric, Volume
-from ..core.arrays import Float32
 from ..plan.subsets import jittered_order
 from ..problem.problem import Problem
 from .air import FrozenAir
 from .base import Solver, sum_of_later_changes
-from .step_sizes import EXTRAPOLATION, make_preconditioner, measure_row_sums, ray_metric, stable_metric
+from .step_sizes import EXTRAPOLATION, Survey, for_longer_steps, make_preconditioner, measure_row_sums, ray_metric, stable_metric
 
 _FASTEST_DECAY = 0.72  # A pass leaves this share of the slowest error, even where changes fall faster.
 _TRANSIENT_PASSES = 3  # Until then the image overshoots, as the dual variables grow from 0.
 _FACTOR_A_PASS, _MOST_FACTOR = 0.3, 10.0
 """After k passes, the errors that remain are those that fade over about 0.3 k passes or more. The factor
 also enlarges what the random order leaves in the mean, so it grows only until k is the number of subsets."""
+_MOST_ACCELERATED_FACTOR = 3.0  # Its errors fade faster, and some of them swing.
+_FIRST_STRIDE, _STRIDE_A_PASS, _LAST_STRIDE = 3.0, 0.82, 0.7
 _LEFT_AFTER_EXTRAPOLATION = 0.65  # Of the mean's distance, at least: the errors do not all fade at one rate.
 
 
@@ -28,26 +29,26 @@ class DualSteps(Solver):
         super().__init__(problem, start)
         self.z, self.mean = self.images.zeros(), self.images.zeros()
 
-    def _choose_step_sizes(self, scratch: Callable[[], Volume]) -> Float32 | None:
+    def _choose_step_sizes(self, scratch: Callable[[], Volume]) -> Survey | None:
         """Returns what ``make_preconditioner`` does. ``scratch`` is asked for a volume only if one is
         needed."""
         problem, spares = self.problem, (self.z, self.mean, self.spare)
-        peaks = make_preconditioner(problem, self.x, spares)
+        survey = make_preconditioner(problem, self.x, spares)
         measure_row_sums(problem, self.spare)
         self.metric = (
-            ray_metric(problem.plan) if peaks is None else stable_metric(problem, (*spares, scratch()))
+            ray_metric(problem.plan) if survey is None else stable_metric(problem, (*spares, scratch()))
         )
-        return peaks
+        return survey
 
     def _start_at_x(self) -> None:
         self.images.combine(self.z, (0.0, self.x))
         self.images.combine(self.mean, (1.0, self.x))
 
-    def _step_duals(self, position: int) -> None:
-        """Leaves d in ``spare``."""
-        data = self.problem.data
+    def _step_duals(self, position: int, stride: float = 1.0) -> None:
+        """Leaves d in ``spare``, for an image step that is ``stride`` times the usual."""
+        data, metric = self.problem.data, RayMetric(*self.metric)
         subset = data.subsets(self.subsets)[jittered_order(self.subsets, self.passes)[position]]
-        data.step_duals(subset, self.x, RayMetric(*self.metric), self.spare)
+        data.step_duals(subset, self.x, metric if stride == 1 else for_longer_steps(metric, stride), self.spare)
 
     @property
     def iterate(self) -> Volume:
@@ -74,13 +75,14 @@ class Spdhg(DualSteps):
     kept_numbers = ("metric", "change_hu", "passes")
     least_passes = 3
     change_hu: float | None = None
-    _is_ahead = False
+    _is_ahead = _accelerated = False
 
     def __init__(self, problem: Problem, start: Volume) -> None:
         super().__init__(problem, start)
         self.air = FrozenAir(problem)
-        if (peaks := self._choose_step_sizes(self.images.zeros)) is not None:
-            self.air.guess(peaks, self.x)
+        if (survey := self._choose_step_sizes(self.images.zeros)) is not None:
+            self.air.guess(survey.peaks, self.x)
+            self._accelerated = survey.unmeasured
         self._start_at_x()
 
     @classmethod
@@ -90,7 +92,13 @@ class Spdhg(DualSteps):
     @property
     def _extrapolation_factor(self) -> float:
         """γ."""
-        return min(_FACTOR_A_PASS * min(self.passes - _TRANSIENT_PASSES, self.subsets), _MOST_FACTOR)
+        most = _MOST_ACCELERATED_FACTOR if self._accelerated else _MOST_FACTOR
+        return min(_FACTOR_A_PASS * min(self.passes - _TRANSIENT_PASSES, self.subsets), most)
+
+    @property
+    def _stride(self) -> float:
+        """f."""
+        return max(_FIRST_STRIDE * _STRIDE_A_PASS**self.passes, _LAST_STRIDE) if self._accelerated else 1.0
 
     def look_ahead(self, before: Volume) -> None:
         factor, kappa = self._extrapolation_factor, self.problem.kappa
@@ -106,11 +114,23 @@ class Spdhg(DualSteps):
         return self.spare if self._is_ahead else self.mean
 
     def step(self, position: int) -> None:
-        problem = self.problem
         self._is_ahead = False
         if not position and self.change_hu is not None:
             self.air.review(self.change_hu, self.x, self.z, self.spare)
-        self._step_duals(position)
+        share, stride = 1 / (position + 1), self._stride
+        self._step_duals(position, stride)
+        if self._accelerated:
+            self.images.combine(self.x, (share, self.x), (1 - share, self.mean))
+            self._update_image(self.subsets / stride / share, 0.0)
+            self.images.combine(self.x, (1 / share, self.spare), (1 - 1 / share, self.mean))
+            self.mean, self.spare = self.spare, self.mean
+        else:
+            self._update_image(self.subsets, share)
+            self.x, self.spare = self.spare, self.x
+
+    def _update_image(self, scale: float, mean_share: float) -> None:
+        """Takes d from ``spare``, and leaves the step from x there."""
+        problem = self.problem
         terms = problem.diagonal, problem.kappa, problem.prior.penalty, problem.box
         self.images.primal_update(
             self.spare,
@@ -118,22 +138,22 @@ class Spdhg(DualSteps):
             self.z,
             self.spare,
             *terms,
-            scale=self.subsets,
+            scale=scale,
             extrapolation=EXTRAPOLATION * self.subsets,
             mean=self.mean,
-            mean_share=1 / (position + 1),
+            mean_share=mean_share,
         )
-        self.x, self.spare = self.spare, self.x
 
     def end_pass(self, change_hu: float) -> None:
         self.change_hu, self.passes = change_hu, self.passes + 1
 
     def numbers(self) -> dict[str, Any]:
-        return super().numbers() | {"awake": self.air.state}
+        return super().numbers() | {"awake": self.air.state} | ({"accelerated": True} if self._accelerated else {})
 
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)
         self.air.restore(numbers["awake"])
+        self._accelerated = numbers.get("accelerated", False)
 
     def remaining_hu(self, changes: list[float]) -> float:
         # The order makes single changes uneven, so the trend is that of the last quarter of the run.

@@ -12,17 +12,19 @@ operator. With c = one view's A'1:
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..backends.interface import RayMetric, Volume
+from ..backends.interface import Images, RayMetric, Volume
 from ..core.arrays import Float32
 from ..core.messages import progress
 from ..plan.coverage import lacks_directions
 from ..plan.plan import Plan
-from ..plan.subsets import most_crowded, views_per_voxel
+from ..plan.subsets import has_few_views, most_crowded, views_per_voxel
 from ..problem.problem import Problem, one_view
+from .unmeasured import is_local, returns_thin_voxels
 
 EXTRAPOLATION = 0.6
 """θ. The nearer to its limit of ½, the longer the steps may be."""
@@ -34,6 +36,10 @@ _ROUGH_FROM = 0.5  # This contrast halves ρ: across steps far above δ, the pen
 _SOLID_FROM = 0.6  # Of the typical attenuation. Below it, a voxel's errors are as small as it is light.
 _AIR = 0.1  # Air stays at the lower bound anyway, so it gets short steps, which allows the rays longer ones.
 _LEAST_COVERAGE = 0.3  # Of the usual. The penalty, not the data, holds voxels that fewer rays cross.
+_LEAST_RETURNED_COVERAGE = 0.01  # Where such voxels are returned, they have to settle too.
+_OUTSIDE = 2.5
+"""So much longer are the steps around a local scan's field. At twice that, the offset overshoots."""
+_MOST_SPARSE = 6.0  # Longer steps than so many times the usual make a lone wire oscillate.
 _SHARED_CYCLES = 2.0  # n views share detail of up to about 2 n cycles across the field.
 _NEAREST = 0.8  # Of the source's distance: the farthest from the axis that any object reaches.
 _TRIAL_STIFFNESS = 6.0  # It sets the share of W⁻¹ in the measured bound. Any value gives stable steps.
@@ -41,31 +47,58 @@ _LANCZOS_STEPS = 7  # They come within 6 % of the greatest eigenvalue.
 _SAFETY = 0.8  # Of the limit: for that shortfall, and for subsets unlike the one that is measured.
 
 
-def _rho(plan: Plan, data_curvature: float) -> float:
+class Survey(NamedTuple):
+    """What making T has shown of the scan."""
+
+    peaks: Float32
+    """Of the columns, in the blurred analytic image. Infinite where that cannot tell."""
+    unmeasured: bool
+    """Whether the penalty has to fill what the data leave open."""
+
+
+def _usual_coverage(plan: Plan) -> float:
+    """A'1 of a voxel that all views see. A single slice may be thicker than the beam."""
+    slices, height = plan.domain.grid.shape[0], plan.domain.grid.voxel_size[0]
+    lit = min(plan.orbit.collimation / height, 1.0) if slices == 1 else 1.0
+    return views_per_voxel(plan.orbit) * one_view(plan) * lit
+
+
+def _sparseness(images: Images, matter: Volume, support: Volume, solid: float) -> float:
+    """What air adds to the row sums over what the object adds, or 1 if that is more.
+
+    The rays through a small object cross little that moves, so their dual variables settle at once, and ρ
+    can be so much smaller.
+    """
+    air = _AIR * solid * images.dot(support, support)
+    return float(np.clip(air / max(images.dot(matter, support) - air, 1e-30), 1, _MOST_SPARSE))
+
+
+def _rho(plan: Plan, data_curvature: float, few_views: bool) -> float:
     """A pass removes about ρ of the dual variables' slowest error, and the penalty's curvature over T of the
     image's. The two balance at a root of that curvature; on real scans the cube root fits best."""
     stiffness = min(plan.penalty.beta / data_curvature + _LEAST_STIFFNESS, _MOST_STIFFNESS)
     rho = _RHO * stiffness ** (1 / 3) / (1 + min(plan.statistics.texture.contrast / _ROUGH_FROM, 1))
-    if lacks_directions(plan.orbit):  # Along those, the data have no curvature at all.
+    if few_views or lacks_directions(plan.orbit):  # In the gaps, the data have no curvature at all.
         rho /= 2
     # The dual variables of the brightest rays have farthest to go.
     return 2 * rho if plan.method.weighting == "counts" else rho
 
 
-def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, ...]) -> Float32 | None:
-    """Fill the problem's diagonal with T. Returns the columns' peaks in the blurred analytic image, or
-    None if an earlier run has made T."""
+def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, ...]) -> Survey | None:
+    """Fill the problem's diagonal with T. Returns None if an earlier run has made it."""
     if (support := problem.take_support()) is None:
         return None
     images, plan, preconditioner = problem.images, problem.plan, problem.diagonal
     zero, matter, scratch = spares
-    usual = views_per_voxel(plan.orbit) * one_view(plan)
+    usual = _usual_coverage(plan)
     # ℓ, the length of the finest detail.
     detail = max(
         math.prod(plan.domain.grid.voxel_size[1:]) ** 0.5, plan.orbit.pixel_at_axis[1] * plan.binning[1]
     )
     problem.measure_usual_weights(support, scratch)
-    images.certainty(preconditioner, preconditioner, zero, support, (_LEAST_COVERAGE * usual, 1 / usual))
+    thin = returns_thin_voxels(images, plan, preconditioner, support, _LEAST_COVERAGE * usual)
+    least = _LEAST_RETURNED_COVERAGE if thin else _LEAST_COVERAGE
+    images.certainty(preconditioner, preconditioner, zero, support, (least * usual, 1 / usual))
     images.multiply(preconditioner, preconditioner, scratch)
     # Two steps of a quadratic penalty alone blur the image, so that the voxels beside matter move freely too.
     even = replace(plan.penalty, potential="fair", beta=1.0, delta=1e6 * plan.statistics.attenuation)
@@ -77,8 +110,16 @@ def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, .
     # Without all directions, the analytic image does not tell matter from air.
     lightest = solid if lacks_directions(plan.orbit) else _AIR * solid
     images.descend(matter, matter, zero, zero, problem.kappa, (lightest, solid))
-    images.divide(preconditioner, _rho(plan, usual * detail) * detail * solid, preconditioner, matter)
-    return peaks
+    few_views = has_few_views(plan.orbit, detail)
+    rho = _rho(plan, usual * detail, few_views) / _sparseness(images, matter, support, solid)
+    if local := is_local(plan, peaks, 2 * lightest):
+        # Out there the analytic image is a guess, which tells nothing of where air is.
+        outside = plan.domain.grid.radii() > plan.orbit.field_radius
+        images.upload(np.float32(_OUTSIDE * solid) * outside[None], scratch)
+        images.combine(matter, (1.0, matter), (1.0, scratch))
+        peaks[outside] = np.inf
+    images.divide(preconditioner, rho * detail * solid, preconditioner, matter)
+    return Survey(peaks, thin or local or few_views)
 
 
 def measure_row_sums(problem: Problem, spare: Volume) -> None:
@@ -112,9 +153,18 @@ def stable_metric(problem: Problem, spares: tuple[Volume, ...]) -> RayMetric:
     the condition's right side into (4 / a) Σ⁻¹ + (4 / a − 2) W⁻¹, and each term is matched with its own.
     """
     trial = ray_metric(problem.plan)._replace(stiffness=_TRIAL_STIFFNESS)
-    bound = (1 + 2 * EXTRAPOLATION) / _SAFETY * max(_greatest_eigenvalue(problem, trial, spares), 1e-3)
+    eigenvalue = max(_greatest_eigenvalue(problem, trial, spares), 1e-3)
+    return _within(trial, (1 + 2 * EXTRAPOLATION) / _SAFETY * eigenvalue)
+
+
+def for_longer_steps(metric: RayMetric, factor: float) -> RayMetric:
+    """What ``stable_metric`` gives for T / factor, since λ grows by that factor."""
+    return _within(metric, factor * (4 / metric.relaxation - 2))
+
+
+def _within(metric: RayMetric, bound: float) -> RayMetric:
     relaxation = 4 / (2 + bound)
-    return trial._replace(stiffness=relaxation * bound * _TRIAL_STIFFNESS / 4, relaxation=relaxation)
+    return metric._replace(stiffness=relaxation * bound * _TRIAL_STIFFNESS / 4, relaxation=relaxation)
 
 
 def _greatest_eigenvalue(problem: Problem, metric: RayMetric, spares: tuple[Volume, ...]) -> float:
