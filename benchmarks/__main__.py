@@ -20,6 +20,7 @@ BENCHMARKS = {
     "quality": 0.75,
     "refinement": 0.67,
     "stability": 1.0,
+    "settling": 1.0,
     "trajectories": 1.0,
     "half_fan": 0.25,
     "physics": 1.0,

@@ -86,7 +86,7 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), process_time() - started
 
 
-def _object(volume: Float32, plan: Plan) -> Mask:
+def counted_voxels(volume: Float32, plan: Plan) -> Mask:
     """As the stop has it: inside the fully sampled field, without air and without a little metal."""
     typical = plan.statistics.attenuation
     inside = (volume > OBJECT_FROM * typical) & (plan.grid.radii() < INNER_FIELD * plan.orbit.field_radius)
@@ -102,7 +102,7 @@ def _convergence(default: ol.Result, made: Callable[..., ol.Result], plan: Plan)
             earlier.append(volume())
 
     long = made(iterations=_LONG_RUN * passes, callback=keep).volume
-    inside = _object(long, plan)
+    inside = counted_voxels(long, plan)
     stopped, drift = (np.sqrt(np.mean((x - long)[inside] ** 2)) / plan.hu for x in (default.volume, *earlier))
     return {
         "passes": passes,

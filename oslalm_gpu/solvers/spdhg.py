@@ -8,7 +8,15 @@ from ..plan.subsets import jittered_order
 from ..problem.problem import Problem
 from .air import FrozenAir
 from .base import Solver, sum_of_later_changes
-from .step_sizes import EXTRAPOLATION, Survey, for_longer_steps, make_preconditioner, measure_row_sums, ray_metric, stable_metric
+from .step_sizes import (
+    EXTRAPOLATION,
+    Survey,
+    for_longer_steps,
+    make_preconditioner,
+    measure_row_sums,
+    ray_metric,
+    stable_metric,
+)
 
 _FASTEST_DECAY = 0.72  # A pass leaves this share of the slowest error, even where changes fall faster.
 _TRANSIENT_PASSES = 3  # Until then the image overshoots, as the dual variables grow from 0.
@@ -17,6 +25,8 @@ _FACTOR_A_PASS, _MOST_FACTOR = 0.3, 10.0
 also enlarges what the random order leaves in the mean, so it grows only until k is the number of subsets."""
 _MOST_ACCELERATED_FACTOR = 3.0  # Its errors fade faster, and some of them swing.
 _FIRST_STRIDE, _STRIDE_A_PASS, _LAST_STRIDE = 3.0, 0.82, 0.7
+"""Long steps fill what the data leave open, and then shorter ones let the dual variables catch up. The other
+way round, or with a fixed stride, a local scan takes about five more passes."""
 _LEFT_AFTER_EXTRAPOLATION = 0.65  # Of the mean's distance, at least: the errors do not all fade at one rate.
 
 
@@ -48,7 +58,9 @@ class DualSteps(Solver):
         """Leaves d in ``spare``, for an image step that is ``stride`` times the usual."""
         data, metric = self.problem.data, RayMetric(*self.metric)
         subset = data.subsets(self.subsets)[jittered_order(self.subsets, self.passes)[position]]
-        data.step_duals(subset, self.x, metric if stride == 1 else for_longer_steps(metric, stride), self.spare)
+        data.step_duals(
+            subset, self.x, metric if stride == 1 else for_longer_steps(metric, stride), self.spare
+        )
 
     @property
     def iterate(self) -> Volume:
@@ -69,6 +81,16 @@ class Spdhg(DualSteps):
 
     The subsets' errors cancel in the mean x̄ of a pass's iterates, which moves smoothly to the limit. So the
     image after pass k is that mean extrapolated, clip(x̄_k + γ_k (x̄_k − x̄_{k−1})), which saves two passes.
+
+    Where the penalty has to fill in for the data (see ``unmeasured``), its own curvature would limit the steps.
+    Such a run is accelerated, as in Nesterov's method: the step is taken from the mean, where the penalty's
+    curvature counts only by the share α = 1 / (n + 1) that step n of a pass has in it. With the stride f:
+
+        v  = x̄ + α (x − x̄)
+        x̄⁺ = clip(v − (z + θ M d + ∇R(v)) / (M T / (f α) + D_R(v) / 2))
+        x⁺ = x̄ + (x̄⁺ − x̄) / α
+
+    Each pass starts anew at α = 1, so this takes no further volume. It rests at the same minimiser.
     """
 
     kept_volumes = ("x", "z", "mean")
@@ -148,7 +170,11 @@ class Spdhg(DualSteps):
         self.change_hu, self.passes = change_hu, self.passes + 1
 
     def numbers(self) -> dict[str, Any]:
-        return super().numbers() | {"awake": self.air.state} | ({"accelerated": True} if self._accelerated else {})
+        return (
+            super().numbers()
+            | {"awake": self.air.state}
+            | ({"accelerated": True} if self._accelerated else {})
+        )
 
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)
@@ -159,7 +185,8 @@ class Spdhg(DualSteps):
         # The order makes single changes uneven, so the trend is that of the last quarter of the run.
         span = max(len(changes) // 4, 1)
         ratio = (changes[-1] / max(changes[-1 - span], 1e-30)) ** (1 / span) if len(changes) > 2 else 0.0
-        of_mean = sum_of_later_changes(changes[-1], max(ratio, _FASTEST_DECAY))
-        return max(
-            of_mean - max(self._extrapolation_factor, 0) * changes[-1], _LEFT_AFTER_EXTRAPOLATION * of_mean
-        )
+        change = changes[-1]
+        if self._accelerated and len(changes) > 1:  # An image that swings stands still as it turns.
+            change = max(change, _FASTEST_DECAY * changes[-2])
+        of_mean = sum_of_later_changes(change, max(ratio, _FASTEST_DECAY))
+        return max(of_mean - max(self._extrapolation_factor, 0) * change, _LEFT_AFTER_EXTRAPOLATION * of_mean)

@@ -17,14 +17,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from ..backends.interface import Images, RayMetric, Volume
+from ..backends.interface import RayMetric, Volume
 from ..core.arrays import Float32
 from ..core.messages import progress
 from ..plan.coverage import lacks_directions
 from ..plan.plan import Plan
 from ..plan.subsets import has_few_views, most_crowded, views_per_voxel
 from ..problem.problem import Problem, one_view
-from .unmeasured import is_local, returns_thin_voxels
+from .unmeasured import is_local, is_tiny, returns_thin_voxels
 
 EXTRAPOLATION = 0.6
 """θ. The nearer to its limit of ½, the longer the steps may be."""
@@ -37,9 +37,10 @@ _SOLID_FROM = 0.6  # Of the typical attenuation. Below it, a voxel's errors are 
 _AIR = 0.1  # Air stays at the lower bound anyway, so it gets short steps, which allows the rays longer ones.
 _LEAST_COVERAGE = 0.3  # Of the usual. The penalty, not the data, holds voxels that fewer rays cross.
 _LEAST_RETURNED_COVERAGE = 0.01  # Where such voxels are returned, they have to settle too.
-_OUTSIDE = 2.5
-"""So much longer are the steps around a local scan's field. At twice that, the offset overshoots."""
-_MOST_SPARSE = 6.0  # Longer steps than so many times the usual make a lone wire oscillate.
+_OUTSIDE = 2.5  # The steps around a local scan's field, over those of matter. Twice that overshoots.
+_TINY = 6.0
+"""So much longer are the steps for a tiny object. Its rays cross little that moves, so their dual variables
+keep up all the same."""
 _SHARED_CYCLES = 2.0  # n views share detail of up to about 2 n cycles across the field.
 _NEAREST = 0.8  # Of the source's distance: the farthest from the axis that any object reaches.
 _TRIAL_STIFFNESS = 6.0  # It sets the share of W⁻¹ in the measured bound. Any value gives stable steps.
@@ -61,16 +62,6 @@ def _usual_coverage(plan: Plan) -> float:
     slices, height = plan.domain.grid.shape[0], plan.domain.grid.voxel_size[0]
     lit = min(plan.orbit.collimation / height, 1.0) if slices == 1 else 1.0
     return views_per_voxel(plan.orbit) * one_view(plan) * lit
-
-
-def _sparseness(images: Images, matter: Volume, support: Volume, solid: float) -> float:
-    """What air adds to the row sums over what the object adds, or 1 if that is more.
-
-    The rays through a small object cross little that moves, so their dual variables settle at once, and ρ
-    can be so much smaller.
-    """
-    air = _AIR * solid * images.dot(support, support)
-    return float(np.clip(air / max(images.dot(matter, support) - air, 1e-30), 1, _MOST_SPARSE))
 
 
 def _rho(plan: Plan, data_curvature: float, few_views: bool) -> float:
@@ -110,8 +101,8 @@ def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, .
     # Without all directions, the analytic image does not tell matter from air.
     lightest = solid if lacks_directions(plan.orbit) else _AIR * solid
     images.descend(matter, matter, zero, zero, problem.kappa, (lightest, solid))
-    few_views = has_few_views(plan.orbit, detail)
-    rho = _rho(plan, usual * detail, few_views) / _sparseness(images, matter, support, solid)
+    few_views, tiny = has_few_views(plan.orbit, detail), is_tiny(images, matter, support, lightest, solid)
+    rho = _rho(plan, usual * detail, few_views) / (_TINY if tiny else 1)
     if local := is_local(plan, peaks, 2 * lightest):
         # Out there the analytic image is a guess, which tells nothing of where air is.
         outside = plan.domain.grid.radii() > plan.orbit.field_radius
@@ -119,7 +110,7 @@ def make_preconditioner(problem: Problem, start: Volume, spares: tuple[Volume, .
         images.combine(matter, (1.0, matter), (1.0, scratch))
         peaks[outside] = np.inf
     images.divide(preconditioner, rho * detail * solid, preconditioner, matter)
-    return Survey(peaks, thin or local or few_views)
+    return Survey(peaks, thin or local or few_views or tiny)
 
 
 def measure_row_sums(problem: Problem, spare: Volume) -> None:

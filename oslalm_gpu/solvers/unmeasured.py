@@ -13,6 +13,7 @@ from .distance import inner_field
 _FILLED_RIM = 0.75
 """Of the field's rim. Air inside the field cannot fall below 0, and a quarter of the rim pins the offset."""
 _RIM_FROM = 0.9  # Of the field's radius.
+_TINY_SHARE = 0.01  # Of the voxels. A larger object settles as soon with the usual steps.
 _THIN_SHARE = 0.02  # Fewer such voxels, as in a corner, hardly add to the distance from the converged image.
 
 
@@ -24,6 +25,13 @@ def is_local(plan: Plan, peaks: Float32, level: float) -> bool:
     radii = plan.domain.grid.radii() / plan.orbit.field_radius
     rim = peaks[(radii > _RIM_FROM) & (radii <= 1)]
     return bool((rim > level).sum() > _FILLED_RIM * rim.size)
+
+
+def is_tiny(images: Images, matter: Volume, support: Volume, air: float, solid: float) -> bool:
+    """Whether the object is a few voxels across, like a lone wire. It is all edge, so its finest detail is
+    held neither by the blurred rays nor by the penalty. ``matter`` runs from ``air`` to ``solid``."""
+    voxels = images.dot(support, support)
+    return images.dot(matter, support) - air * voxels < _TINY_SHARE * (solid - air) * voxels
 
 
 def returns_thin_voxels(images: Images, plan: Plan, coverage: Volume, support: Volume, thin: float) -> bool:
