@@ -103,6 +103,13 @@ class RayMetric(NamedTuple):
     """Multiplies Δ."""
 
 
+class Bell(NamedTuple):
+    """The weights ratio^(k²) for |k| ≤ reach, over their sum."""
+
+    reach: int
+    ratio: float
+
+
 def row_sum_bits(columns: int) -> int:
     """Preconditioned row sums are smooth, so 2 to this power of a detector's columns share one.
     That saves memory, and some fifty across the detector are enough."""
@@ -161,6 +168,9 @@ class Rays(Protocol):
         """p = scale times: w (p − y) for "residual", w p for "projection", w for "weights", the eighth
         root of w for "roots", and (1 where w > 0, else 0) for "usable"."""
 
+    def blur(self, batch: Batch, down: Bell, across: Bell) -> None:
+        """Convolve each image of p across its rows and its columns, mirrored at its edges."""
+
     def misfit(self, batch: Batch) -> float:
         """½ Σ w (p − y)². p stays as it is."""
 
@@ -197,7 +207,7 @@ class DetectorOperator(Protocol):
         """The rows on each side that a pixel's value reaches."""
 
     def forward(self, rays: Rays, batch: Batch) -> None:
-        """p = B p, where rows beyond those that are held count as 0."""
+        """p = B p. The rows that are held end at the detector's edge, or after a halo."""
 
     def adjoint(self, rays: Rays, batch: Batch) -> None:
         """p = B' p."""

@@ -9,9 +9,10 @@ from ...core.arrays import Float32, Indices, Mask, to_host
 from ...core.jit import kernel
 from ...core.threads import Workers
 from ...model.geometry import Geometry
-from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_bits, row_sum_shape
+from ..interface import Bell, Domain, RayMetric, WedgeViews, Weighing, row_sum_bits, row_sum_shape
 from . import multipliers
 from .analytic import AnalyticProjector
+from .filter import blur
 from .layout import Layout, projection_buffer, projection_stride
 from .reordering import copy_swapped
 from .short_weights import shortened, weight_of
@@ -134,6 +135,9 @@ class CpuRays:
 
     def weigh(self, batch: Indices, kind: Weighing, scale: float = 1.0) -> None:
         self._sweep(batch, _KINDS.index(kind), scale)
+
+    def blur(self, batch: Indices, down: Bell, across: Bell) -> None:
+        blur(self._buffer[: len(batch)], self._rows, down, across, self._workers)
 
     def misfit(self, batch: Indices) -> float:
         return self._sweep(batch, _MISFIT, 1.0)
