@@ -11,6 +11,8 @@ from ..model.scan import Scan
 from ..prepare.detector.survey import ray_offsets
 from ..prepare.record import beside_metal
 from ..sources.source import Source
+from .correlation import Correlation, measure_correlation
+from .outline import outline_blur, outline_profiles
 from .texture import Texture, measure_texture
 from .truncation import Truncation, measure_truncation
 
@@ -28,6 +30,10 @@ class ScanStatistics:
     """Such a line integral's weight."""
     truncation: Truncation
     texture: Texture
+    correlation: tuple[Correlation, Correlation]
+    """Of the noise, across (rows, columns)."""
+    outline_blur: float | None = None
+    """In columns, if it was asked for and the outline tells."""
 
     @property
     def truncated(self) -> bool:
@@ -38,25 +44,37 @@ class ScanStatistics:
         return self.truncation.radius
 
 
-def measure_statistics(source: Source, rays: tuple[slice, slice], orbit: Orbit) -> ScanStatistics:
+def measure_statistics(
+    source: Source, rays: tuple[slice, slice], orbit: Orbit, with_blur: bool = False
+) -> ScanStatistics:
     """From these views and rows."""
     geometry, views = source.geometry[rays], np.arange(source.geometry.views)[rays[0]]
     places = min(_PLACES * int(np.clip(orbit.rounds, 1, 4)), -(-geometry.views // 3))
     firsts = np.linspace(0, max(geometry.views - 3, 0), places).astype(int)
     stride = -(-geometry.rows // _ROWS)
-    triples = [source.read(views[first : first + 3], rays[1])[:, stride // 2 :: stride] for first in firsts]
+    middle = slice(max(geometry.rows - _ROWS, 0) // 2, (geometry.rows + _ROWS) // 2)
+    triples, bands, profiles = [], [], []
+    for first in firsts:
+        scan = source.read(views[first : first + 3], rays[1])
+        triples.append(scan[:, stride // 2 :: stride])
+        bands.append(beside_metal(scan[:, middle]))
+        profiles += outline_profiles(scan) if with_blur else []
+    correlation = measure_correlation(bands)
     y = np.stack([np.where(scan.weights[0] > 0, scan.line_integrals[0], 0) for scan in triples])
     w = np.stack([scan.weights[0] for scan in triples])
     shadow = np.maximum(y, 0, dtype=float) + 1e-12 * (w > 0)
     weight = float(np.exp(np.average(np.log(np.where(w > 0, w, 1)), weights=shadow))) if w.any() else 1.0
     plain = [beside_metal(scan) for scan in triples]
-    unit_noise, purer_noise = _unit_noise(plain, _shadow_level(y, w), 2 if stride == 1 else 1)
+    unit_noise, purer_noise = _unit_noise(plain, _shadow_level(y, w), correlation, stride)
     offsets = ray_offsets(triples[0].geometry)
     truncation = measure_truncation(triples, y, w, unit_noise, orbit, geometry)
     attenuation, noise = _attenuation(y, offsets), unit_noise / weight**0.5
     w = np.stack([scan.weights[0] for scan in plain])
-    texture = measure_texture(y, w, purer_noise / weight**0.5, weight, attenuation * orbit.pixel_at_axis[1])
-    return ScanStatistics(attenuation, noise, weight, truncation, texture)
+    through_a_voxel = attenuation * orbit.pixel_at_axis[1]
+    texture = measure_texture(y, w, purer_noise / weight**0.5, correlation[1], weight, through_a_voxel)
+    return ScanStatistics(
+        attenuation, noise, weight, truncation, texture, correlation, outline_blur(profiles)
+    )
 
 
 def _attenuation(y: Float32, offsets: Float64) -> float:
@@ -96,23 +114,29 @@ def _differences(y: Float32, variance: Float64, axis: int, lag: int) -> tuple[Fl
     return a - 2 * b + c, u + 4 * v + w
 
 
-def _unit_noise(triples: list[Scan], level: float, row_lag: int) -> tuple[float, float]:
+def _unit_noise(
+    triples: list[Scan], level: float, correlation: tuple[Correlation, Correlation], stride: int
+) -> tuple[float, float]:
     """The standard deviation of a sample of weight 1, in the shadow.
 
     Differences hold the noise and some of the object, so the smallest of several kinds is the best.
-    A detector's blur ties a pixel's noise to its neighbours', so they skip those.
+    They skip the neighbours that share most of a pixel's noise, and allow for what the others share.
+    The triples hold every ``stride``-th row.
     The second figure admits differences along all three axes too; the strength for ``counts`` does not.
     """
+    (by_rows, by_columns), row_lag = correlation, -(-correlation[0].lag // stride)
+    in_row, in_column = by_columns.gain(2, by_columns.lag), by_rows.gain(2, row_lag * stride)
     kinds: list[list[Float64]] = [[], [], [], []]
     for scan in triples:
         y, w = scan.line_integrals, scan.weights
         variance = np.divide(1, w, out=np.full(w.shape, np.inf), where=(w > 0) & (y >= level), dtype=float)
-        along = _differences(y, variance, 2, 2)
+        along = _differences(y, variance, 2, by_columns.lag)
         across = _differences(*along, 1, row_lag)
         mixed = across, _differences(*along, 0, 1), _differences(*across, 0, 1)
         for found, (bend, spread) in zip(kinds, (along, *mixed), strict=True):
             found.append(np.stack([np.abs(bend) / np.sqrt(spread), spread])[:, np.isfinite(spread)])
-    sizes = [_median_size(*np.hstack(found)) for found in kinds]
+    gains = (in_row, in_row * in_column) * 2
+    sizes = [_median_size(*np.hstack(found)) / gain**0.5 for found, gain in zip(kinds, gains, strict=True)]
     plain, purer = (float(np.nan_to_num(min(each), posinf=0)) / NORMAL_MEDIAN for each in (sizes[:3], sizes))
     return plain, purer
 

@@ -15,6 +15,7 @@ from .subsets import views_per_voxel
 _STIFFNESS = 0.85  # Turns a relative noise into the force β δ that gives the least error.
 _NOISE_POWER = 1 / 3  # Where detail stands above the noise, less force keeps it: as BayesShrink, but milder.
 _MOST_NOISE_SHARE = 0.98  # The noise is known to about 2 %, so less detail than this leaves cannot be told.
+_FINEST = 1 / 3  # In cycles a pixel: the finest detail that the voxels keep, where the noise hides none.
 _EVEN_FORCE = 0.022  # The fine detail of an even object is all the model's error, and so much removes it.
 _LEAST_FORCE = 0.01  # Without noise too, voxels misfit any edge. No CT volume gained much from less.
 _TEXTURED_FROM = 0.03  # This contrast halves that; even objects show less, and CT volumes over twice as much.
@@ -29,13 +30,24 @@ def _image_noise(orbit: Orbit, ray_noise: float, attenuation: float) -> float:
     return float(0.6 * ray_noise / (width * np.sqrt(views)) / attenuation)
 
 
+def _noise_that_matters(statistics: ScanStatistics) -> float:
+    """White noise of the same level at the frequency where the detail sinks into the noise.
+
+    The more of the detail is noise, the lower that lies, and noise that neighbours share is strongest there.
+    Beyond a blur's reach the detail has faded with the noise, so less than a pixel's own gains nothing.
+    """
+    frequency = _FINEST * (1 - statistics.texture.noise_share)
+    power = math.prod(axis.power(frequency) for axis in statistics.correlation)
+    return statistics.texture.noise * math.sqrt(max(power, 1.0))
+
+
 def _force_and_edge(orbit: Orbit, statistics: ScanStatistics, weighting: str) -> tuple[float, float]:
     """Both over the typical attenuation."""
     texture = statistics.texture
     if weighting == "counts":
         force = math.hypot(_image_noise(orbit, statistics.noise, statistics.attenuation), _COUNTS_FORCE)
         return force, math.hypot(_COUNTS_EDGE_FROM, 0.1 * force)
-    noise = _image_noise(orbit, texture.noise, statistics.attenuation)
+    noise = _image_noise(orbit, _noise_that_matters(statistics), statistics.attenuation)
     even = _EVEN_FORCE / (1 + (texture.contrast / _TEXTURED_FROM) ** 2)
     share = min(texture.noise_share, _MOST_NOISE_SHARE)
     over_detail = share / math.sqrt(1 - share**2)

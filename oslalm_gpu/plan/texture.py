@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import NORMAL_MEDIAN, Float32, Float64
+from .correlation import Correlation
 from .weighting import with_model_error
 
 _LAG = 2  # A detector's blur ties a pixel to its neighbours, so differences skip those.
@@ -29,15 +30,18 @@ def _differences(y: Float32, weights: Float32, order: int) -> tuple[Float64, Flo
     return values[weights > 0] / np.linalg.norm(gain), weights[weights > 0].astype(float)
 
 
-def measure_texture(y: Float32, w: Float32, noise: float, weight: float, through_a_voxel: float) -> Texture:
+def measure_texture(
+    y: Float32, w: Float32, noise: float, correlation: Correlation, weight: float, through_a_voxel: float
+) -> Texture:
     """``noise`` and ``weight`` are a typical ray's, and ``through_a_voxel`` is one voxel's part of a ray."""
     shadow = (y >= np.percentile(y, 90) / 4) & (y > 0) & (w > 0)
     weights = with_model_error(w, weight) * shadow
-    (bends, trust), (ripples, _) = _differences(y, weights, 2), _differences(y, weights, 4)
+    (bends, trust), (ripples, _) = (_differences(y, weights, order) for order in (2, 4))
+    in_bends, in_ripples = (noise * correlation.gain(order, _LAG) ** 0.5 for order in (2, 4))
     if not len(ripples):
         return Texture(noise, 1.0, 0.0)
     detail = np.sqrt(np.average(bends**2, weights=trust))
-    beyond_noise = max((np.median(np.abs(ripples)) / NORMAL_MEDIAN) ** 2 - noise**2, 0.0)
+    beyond_noise = max((np.median(np.abs(ripples)) / NORMAL_MEDIAN) ** 2 - in_ripples**2, 0.0)
     # A ray adds up the departures of its y / through_a_voxel voxels at random.
     contrast = np.sqrt(beyond_noise / (y[shadow].mean(dtype=float) * through_a_voxel))
-    return Texture(noise, float(min(noise / max(detail, 1e-30), 1.0)), float(contrast))
+    return Texture(noise, float(min(in_bends / max(detail, 1e-30), 1.0)), float(contrast))
