@@ -14,15 +14,13 @@ import numpy as np
 
 from .interface import Batch, Bell, Rays
 
-MOST_REACH = 16  # As in kernels/filter.cu.
+MOST_SIGMA = 5  # In pixels: kernels/filter.cu holds a reach of 16. A wider blur calls for binning.
 _REACH_IN_SIGMAS = 3.0  # Beyond lies 0.3 % of a Gaussian.
 
 
 def bell_of(variance: float) -> Bell:
     """With exactly this variance, in pixels². A Gaussian's own samples have too little when it is narrow."""
     reach = math.ceil(_REACH_IN_SIGMAS * math.sqrt(variance))
-    if reach > MOST_REACH:
-        raise ValueError(f"a blur of variance {variance:g} reaches over {MOST_REACH} pixels")
     squares, low, high = np.arange(-reach, reach + 1) ** 2, 0.0, 1.0
     for _ in range(30):
         ratio = (low + high) / 2

@@ -56,6 +56,13 @@ class ObjectiveSettings(Options):
         "weights as given. Default: auto, or counts with the paper's schedule and settings.",
         metavar="auto|counts|uniform",
     )
+    detector_blur: float | Literal["auto"] = option(
+        0.0,
+        "Undo a Gaussian blur of the projections: its σ in pixels after binning, or auto to measure it.",
+        metavar="PIXELS|auto",
+        minimum=0,
+        maximum=5,
+    )
     potential: Potential = option("fair", "The penalty's potential; tv runs the high-memory os-lalm.")
     lower: float = option(0.0, "The least attenuation in 1/mm; -inf for no bound.", minimum=-math.inf)
     upper: float = option(math.inf, "The greatest attenuation in 1/mm.", maximum=math.inf)

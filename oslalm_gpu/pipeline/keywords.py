@@ -140,6 +140,8 @@ class ReconstructKeywords(ReadKeywords, total=False):
     """δ in 1/mm: steps above it are edges. Default: from the scan."""
     weighting: Literal["auto", "counts", "uniform"] | None
     """How rays are weighed: auto adds the model's error to their variance, and counts takes the weights as given. Default: auto, or counts with the paper's schedule and settings."""
+    detector_blur: float | Literal["auto"]
+    """Undo a Gaussian blur of the projections: its σ in pixels after binning, or auto to measure it. Default: 0.0."""
     potential: Literal["fair", "huber", "hyperbola", "qggmrf", "quadratic", "tv"]
     """The penalty's potential; tv runs the high-memory os-lalm. Default: 'fair'."""
     lower: float

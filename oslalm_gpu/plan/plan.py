@@ -17,6 +17,7 @@ from ..model.penalty import Penalty
 from ..model.settings import VOLUME_SETTINGS, Settings
 from ..sources.source import Source
 from .coverage import warn_of_unmeasured
+from .deblurring import measured_blur, model_blur
 from .margin import Surroundings, add_margin, columns_within, match_sampling
 from .method import Method, note_unused_settings
 from .region import choose_grid, needed_rays, reach_of
@@ -60,6 +61,8 @@ class Plan:
     """The plan that this one is a slab of."""
     operators: tuple[DetectorOperator, ...] = ()
     """What the detector does to the projections, in order."""
+    detector_blur: float = 0.0
+    """The σ that they undo, as given or measured."""
 
     @property
     def halo(self) -> int:
@@ -90,6 +93,7 @@ class Plan:
             "center": list(grid.center),
             "beta": self.penalty.beta / settings.strength if settings.strength else settings.beta,
             "delta": self.penalty.delta,
+            "detector_blur": self.detector_blur,
             "subsets": self.subsets,
             "algorithm": self.method.solver,
             "schedule": "paper" if settings.schedule == "paper" else None,
@@ -135,7 +139,9 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
     model = choose_model(device, source.geometry, settings.projector)
     geometry = source.geometry[rays]
     orbit = Orbit.of(geometry, held)
-    statistics = measure_statistics(source, rays, orbit)
+    asked = settings.detector_blur if method.iterative else 0.0
+    statistics = measure_statistics(source, rays, orbit, with_blur=asked == "auto")
+    sigma = measured_blur(statistics) if asked == "auto" else asked
     _check_coverage(held.whole or held, grid, statistics)
     if not method.iterative and (fault := unfit_helix(orbit)):
         warn(
@@ -150,6 +156,7 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
     binning, blur = (
         match_sampling(geometry, orbit, fine) if settings.match_resolution else ((1, 1), (0.0, 0.0))
     )
+    operators, blur = model_blur(sigma, orbit, binning, blur)
     geometry = geometry.bin(*binning)
     if model == "footprint" and not is_upright(geometry):
         geometry = upright(geometry)
@@ -183,6 +190,8 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
         penalty=choose_penalty(orbit, statistics, domain.grid, settings, binning),
         subsets=settings.subsets or method.subset_rule(orbit),
         mu_water=settings.mu_water or source.mu_water,
+        operators=operators,
+        detector_blur=sigma,
     )
     return (
         replace(plan, coarse=_coarse_stage(plan, surroundings), outside=surroundings.outside)
@@ -209,6 +218,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         settings=settings,
         method=Method.of(settings),
         operators=(),
+        detector_blur=0.0,
         grid=grid,
         rays=rays,
         binning=binning,
