@@ -74,7 +74,7 @@ def measure_correlation(triples: Sequence[Scan]) -> tuple[Correlation, Correlati
     if mean[7] > _STILL_RISING * mean[5]:
         return white
     level, along_rows = _fit(mean) if _rises(across[0], across[2]) else (mean[:3].mean(), white[1])
-    if not len(down) or not _rises(down[0], across[along_rows.lag]):
+    if len(down) < 2 or not _rises(down[0], down[:3][-1]):
         return white[0], along_rows
     return _fit(down[:, 1].mean(axis=1), level)[1], along_rows
 

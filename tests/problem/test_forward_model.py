@@ -13,6 +13,7 @@ from oslalm_gpu.plan.plan import make_plan
 from oslalm_gpu.problem.forward_model import ModelledBackend
 from oslalm_gpu.solve.slabs import solve
 from oslalm_gpu.sources.cache import Cache
+from tests.support.blurred import blurred_scan
 from tests.support.ranks import on_ranks
 from tests.support.scans import exact_scan, rms_hu, scanner
 
@@ -76,8 +77,13 @@ def test_the_solver_and_the_residual_undo_the_filter(filtered):
     assert result.residual.std() < 0.5 * plain.residual.std()
 
 
-def test_slabs_and_ranks_hold_the_operators_halo(filtered):
+@pytest.mark.parametrize("blur", [0, 1.0], ids=["filters", "detector_blur"])
+def test_slabs_and_ranks_hold_the_operators_halo(filtered, blur):
     _, scan, plan, whole = filtered
+    if blur:
+        scan = blurred_scan(blur, 1e5, rows=24)
+        plan = make_plan(scan, Settings(device="cpu", threads=1, iterations=12, detector_blur=blur))
+        whole = solve(plan, scan)
     count = plan.grid.shape[0]
     assert rms_hu(solve(plan, scan, [range(count // 2), range(count // 2, count)]).volume, whole.volume) < 2
 
