@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Float64
+from ..model.geometry import Geometry
 from ..model.scan import Scan
 
 _TILE, _LAGS = 16, 8  # Behind a blur of 2 pixels, ρ(8) is 0.02.
@@ -24,6 +25,8 @@ _LEAST_TILES, _MOST_TILES = 8, 500  # They give ρ to about 0.03 and 0.005.
 _QUIET = 2.0  # Times the tenth percentile of the tiles' power. Noise alone spreads it about so much.
 _LEAST_RISE = 0.03  # Of D, from lag 1 to 3. Less would change β by under 5 %.
 _STILL_RISING = 1.15  # From lag 6 to 8. An object's D grows by 1.3 to 1.8 there, and blurred noise's by 1.1.
+_MOST_MOVEMENT = 5.0  # Beyond it, a texture is as new in each view as noise is, so only air counts.
+_AIR = 0.02  # Of the thickest tile's line integral: room for a flat that is a little off.
 _APART = 0.4  # Pixels that correlate less keep half of their noise in a second difference.
 
 
@@ -86,6 +89,9 @@ def _quiet_tiles(triples: Sequence[Scan]) -> Float64:
         for name in ("line_integrals", "weights")
     )
     usable = (w > 0).all(axis=(0, 2, 3))
+    if _movement(triples[0].geometry) > _MOST_MOVEMENT:
+        levels = y.mean(axis=(2, 3)).max(axis=0)
+        usable &= levels < _AIR * levels.max()
     (a, b, c), variance = y[:, usable], (1 / w[:, usable]).mean(axis=0)
     tiles = np.stack([(c - a) / 2**0.5, (a - 2 * b + c) / 6**0.5]) / np.sqrt(variance)
     tiles = tiles[:, (c != a).mean(axis=(1, 2)) > 0.5]  # Air that is clipped has no noise.
@@ -95,6 +101,12 @@ def _quiet_tiles(triples: Sequence[Scan]) -> Float64:
     quiet = change <= _QUIET * np.percentile(change, 10)
     quiet &= power <= _QUIET**2 * np.median(power[quiet])  # A spot in b alone.
     return tiles[:, np.flatnonzero(quiet)[:: -(-quiet.sum() // _MOST_TILES)]].astype(float)
+
+
+def _movement(geometry: Geometry) -> float:
+    """In columns from one view to the next, of a point at the field's rim."""
+    first, _, last = geometry.source / np.linalg.norm(geometry.source, axis=1, keepdims=True)
+    return float(np.linalg.norm(last - first)) / 2 * geometry.columns / 2
 
 
 def _tiled(views: np.ndarray) -> np.ndarray:

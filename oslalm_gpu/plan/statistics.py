@@ -12,7 +12,7 @@ from ..prepare.detector.survey import ray_offsets
 from ..prepare.record import beside_metal
 from ..sources.source import Source
 from .correlation import Correlation, measure_correlation
-from .outline import outline_blur, outline_profiles
+from .outline import Profile, outline_blur, outline_profiles
 from .texture import Texture, measure_texture
 from .truncation import Truncation, measure_truncation
 
@@ -53,7 +53,8 @@ def measure_statistics(
     firsts = np.linspace(0, max(geometry.views - 3, 0), places).astype(int)
     stride = -(-geometry.rows // _ROWS)
     middle = slice(max(geometry.rows - _ROWS, 0) // 2, (geometry.rows + _ROWS) // 2)
-    triples, bands, profiles = [], [], []
+    triples, bands = [], []
+    profiles: list[Profile] = []
     for first in firsts:
         scan = source.read(views[first : first + 3], rays[1])
         triples.append(scan[:, stride // 2 :: stride])
