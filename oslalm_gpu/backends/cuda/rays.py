@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.arrays import Float32, Indices, Mask
 from ...model.geometry import Geometry
-from ..interface import Domain, RayMetric, WedgeViews, Weighing, row_sum_shape
+from ..interface import Bell, Domain, RayMetric, WedgeViews, Weighing, row_sum_shape
 from ..marching import Marching
 from . import memory
 from .analytic import AnalyticProjector
@@ -123,6 +123,12 @@ class CudaRays:
             else:
                 form = ("weights", "roots", "usable").index(kind)
                 self._gpu.run("ray_weights", launch, batch.p, on["w"], scale, form, *extent)
+
+    def blur(self, batch: CudaBatch, down: Bell, across: Bell) -> None:
+        (rows, views, columns), block = batch.p.shape, constant("BLOCK")
+        for bell, count, step in ((down, rows, views * columns), (across, columns, 1)):
+            launch = Launch((-(-(lines := batch.p.size // count) // block),), (block,))
+            self._gpu.run("blur_lines", launch, batch.p, lines, count, step, *bell)
 
     def misfit(self, batch: CudaBatch) -> float:
         return sum(
