@@ -70,6 +70,14 @@ class Plan:
         return sum(operator.halo for operator in self.operators)
 
     @property
+    def sharpness(self) -> float:
+        """The factor by which the blur slows the solver on fine detail. Fitted to the passes that blurs of
+        0.6 to 1.5 voxels take; a wider one leaves no finer detail to wait for."""
+        width = self.orbit.pixel_at_axis[1]
+        detail = max(min(self.domain.grid.voxel_size[1:]), width * self.binning[1])
+        return 1 / float(np.clip(2 * (self.detector_blur * width / detail) ** 2, 1, 4))
+
+    @property
     def hu(self) -> float:
         """1 HU in 1/mm, or the like fraction of the object's attenuation where water is unknown."""
         return (self.mu_water or self.statistics.attenuation) / 1000
