@@ -17,6 +17,7 @@ from ..model.penalty import Penalty
 from ..model.settings import VOLUME_SETTINGS, Settings
 from ..sources.source import Source
 from .coverage import warn_of_unmeasured
+from .deblurring import measured_blur, model_blur
 from .margin import Surroundings, add_margin, columns_within, match_sampling
 from .method import Method, note_unused_settings
 from .offsets import choose_offset_size
@@ -63,11 +64,21 @@ class Plan:
     """What the detector does to the projections, in order."""
     offset_size: float = 0.0
     """The σ of the pixels' offsets that are estimated with the image, before binning; 0 for none."""
+    detector_blur: float = 0.0
+    """The σ that they undo, as given or measured."""
 
     @property
     def halo(self) -> int:
         """The rows on each side that those reach."""
         return sum(operator.halo for operator in self.operators)
+
+    @property
+    def sharpness(self) -> float:
+        """The factor by which the blur slows the solver on fine detail. Fitted to the passes that blurs of
+        0.6 to 1.5 voxels take; a wider one leaves no finer detail to wait for."""
+        width = self.orbit.pixel_at_axis[1]
+        detail = max(min(self.domain.grid.voxel_size[1:]), width * self.binning[1])
+        return 1 / float(np.clip(2 * (self.detector_blur * width / detail) ** 2, 1, 4))
 
     @property
     def hu(self) -> float:
@@ -93,6 +104,7 @@ class Plan:
             "center": list(grid.center),
             "beta": self.penalty.beta / settings.strength if settings.strength else settings.beta,
             "delta": self.penalty.delta,
+            "detector_blur": self.detector_blur,
             "subsets": self.subsets,
             "algorithm": self.method.solver,
             "schedule": "paper" if settings.schedule == "paper" else None,
@@ -138,7 +150,9 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
     model = choose_model(device, source.geometry, settings.projector)
     geometry = source.geometry[rays]
     orbit = Orbit.of(geometry, held)
-    statistics = measure_statistics(source, rays, orbit)
+    asked = settings.detector_blur if method.iterative else 0.0
+    statistics = measure_statistics(source, rays, orbit, with_blur=asked == "auto")
+    sigma = measured_blur(statistics) if asked == "auto" else asked
     _check_coverage(held.whole or held, grid, statistics)
     if not method.iterative and (fault := unfit_helix(orbit)):
         warn(
@@ -153,6 +167,7 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
     binning, blur = (
         match_sampling(geometry, orbit, fine) if settings.match_resolution else ((1, 1), (0.0, 0.0))
     )
+    operators, blur = model_blur(sigma, orbit, binning, blur)
     geometry = geometry.bin(*binning)
     if model == "footprint" and not is_upright(geometry):
         geometry = upright(geometry)
@@ -188,6 +203,8 @@ def make_plan(source: Source, settings: Settings, uncropped: Geometry | None = N
         subsets=settings.subsets or method.subset_rule(orbit),
         mu_water=settings.mu_water or source.mu_water,
         offset_size=offset_size,
+        operators=operators,
+        detector_blur=sigma,
     )
     return (
         replace(plan, coarse=_coarse_stage(plan, surroundings), outside=surroundings.outside)
@@ -215,6 +232,7 @@ def _coarse_stage(plan: Plan, surroundings: Surroundings) -> Plan:
         method=Method.of(settings),
         operators=(),
         offset_size=0.0,
+        detector_blur=0.0,
         grid=grid,
         rays=rays,
         binning=binning,
