@@ -24,6 +24,7 @@ BENCHMARKS = {
     "trajectories": 1.0,
     "half_fan": 0.25,
     "physics": 1.0,
+    "measured": 1.0,
     "release": 1.0,
     "memory": 1.0,
     "slabs": 1.0,

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from ..backends.faults import CURVATURES, MEAN, TABLES, Faults, OffsetStep
 from ..backends.interface import Backend, Device, Domain, Images, RayMetric, Volume, WedgeViews, Weighing
 from ..backends.selection import open_backend
 from ..core.arrays import Float32
@@ -57,7 +58,14 @@ def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
     rays.expect(_MATTER)
     rays.project(x, batch)
     yield FORWARD, np.stack([whole, rays.fetch(batch)])
-    rays.load(noise(p.shape, 2), np.maximum(noise(p.shape, 3), 0), shifted_duals=noise(p.shape, 4))
+    faults = seeded_faults(p.shape)
+    rays.load(noise(p.shape, 2), np.maximum(noise(p.shape, 3), 0), 0, noise(p.shape, 4), faults=faults)
+    rays.store(batch, p)
+    rays.allow_for_faults(batch)
+    yield "offsets and bounds", rays.fetch(batch)
+    rays.gather_offsets(batch)
+    rays.step_offsets(OffsetStep(5.0, 3.0, 1.0, 0.5, 2.0))
+    yield "step of the offsets", rays.offsets()
     for kind in get_args(Weighing):
         rays.store(batch, p)
         rays.weigh(batch, kind, 2.0)
@@ -73,6 +81,15 @@ def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
     yield "FDK's transpose", rays.fdk_transpose(geometry, x)
     rays.add_wedges(_wedges(p), wedges := images.zeros())
     yield "wedges", images.download(wedges)
+
+
+def seeded_faults(shape: tuple[int, ...]) -> Faults:
+    views, rows, columns = shape
+    sketch = np.random.default_rng(5).integers(0, 256, (views, rows, -(-columns // 4) * 4), np.uint8)
+    tables, levels = noise((TABLES, rows, columns), 6), noise((2, 256), 7)
+    tables[CURVATURES:MEAN] **= 2
+    levels[1] **= 2
+    return Faults(sketch, levels, 0.3, tables)
 
 
 def _wedges(values: Float32) -> WedgeViews:

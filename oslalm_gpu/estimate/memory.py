@@ -9,6 +9,7 @@ from ..analytic.start import working_samples
 from ..backends.cpu.layout import projection_stride, volume_bytes
 from ..backends.cpu.rays import cpu_batch_size
 from ..backends.cuda.memory import planned_bytes
+from ..backends.faults import TABLES
 from ..backends.interface import row_sum_bits
 from ..core.communicator import Communicator
 from ..distributed.backend import round_views
@@ -158,8 +159,9 @@ class _Stages:
         self.count = max(self.count, images)
         self.analytic = images * self.volume + dealt + self._filtered_bytes()
         row_sums = 0.5 ** row_sum_bits(self.geometry.columns)
-        # The row sums, and the shifted duals unless they take y's place.
+        # The row sums, the shifted duals unless they take y's place, the sketch of y and the pixels' tables.
         self._more_ray_bytes = 4 * (row_sums + settings.record_cost) * plan.method.keeps_duals
+        self._more_ray_bytes += plan.method.robust + 4 * TABLES * bool(plan.offset_size) / self.geometry.views
         multipliers = (
             self._more_ray_bytes - 2 * plan.method.short_weights * self._on_host * _FREES_PAGES
         ) * prod(self.geometry.shape)

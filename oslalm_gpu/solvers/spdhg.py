@@ -84,7 +84,8 @@ class Spdhg(DualSteps):
 
     Where the penalty has to fill in for the data (see ``unmeasured``), its own curvature would limit the
     steps. Such a run is accelerated, as in Nesterov's method: the step is taken from the mean, where the
-    penalty's curvature counts only by the share α = 1 / (n + 1) that step n of a pass has in it. With the stride f:
+    penalty's curvature counts only by the share α = 1 / (n + 1) that step n of a pass has in it. With
+    the stride f:
 
         v  = x̄ + α (x − x̄)
         x̄⁺ = clip(v − (z + θ M d + ∇R(v)) / (M T / (f α) + D_R(v) / 2))

@@ -91,7 +91,7 @@ def planned_bytes(
     """The peak device memory of a back end that holds this many volumes, beyond the CUDA context.
 
     The whole scan is resident, or with ``streamed`` none of it: that is the least with which the job runs.
-    ``more_ray_bytes`` is what multipliers add to each ray.
+    ``more_ray_bytes`` is what the dual variables and the faults add to each ray.
     """
     grid, batch = domain.grid, batch_size(geometry)
     data = (batch if streamed else geometry.views) * view_bytes(geometry) * (8 + more_ray_bytes) // 4

@@ -164,8 +164,14 @@ def test_a_step_of_the_default_sweeps_the_volumes_once(machine):
     counts = []
     run(CUDA, scan_of("axial", "flat"), callback=lambda *_: counts.append(machine.counts.copy()))
     launched = {name: count for name, count in (counts[2] - counts[1]).items() if name in signatures()}
-    each_step = "step_multipliers", "upright_lengths", "upright_transpose", "primal_update"
-    assert [launched.pop(name) for name in each_step] == [4] * 4
+    each_step = (
+        "allow_for_faults",
+        "step_multipliers",
+        "upright_lengths",
+        "upright_transpose",
+        "primal_update",
+    )
+    assert [launched.pop(name) for name in each_step] == [4] * 5
     assert max(launched.values()) < 4 and launched["combine"] == 1
 
 
