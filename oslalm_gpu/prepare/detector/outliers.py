@@ -97,12 +97,13 @@ class Zingers(Correction):
             lambda block: (*_candidates(block, limit), find_spots(block, float(limit), motion, 1)), halo=2
         )
         spikes, alone, dark, spots = map(np.concatenate, zip(*found, strict=True))
-        for kind in (dark, ~dark):  # A pore, or a gap between grains, leaves a bright track.
-            alone[alone & kind] = ~_leaves_a_track(geometry, spikes[alone & kind], spikes[kind])
         # Spots on the same pixel in successive views hide each other. Views further apart show them.
         if geometry.views >= 6 and len(spots) ** 2 > _RARE * prod(geometry.shape):
             further = source.walk(lambda block: find_spots(block, float(limit), motion, 2), halo=4)
             spots = np.concatenate([spots, *further])
+        # A pore, or a gap between grains, leaves a bright track. Spots are no part of one.
+        for kind in (dark, ~dark & ~np.isin(spikes, spots)):
+            alone[alone & kind] = ~_leaves_a_track(geometry, spikes[alone & kind], spikes[kind])
         if not len(samples := np.union1d(spikes[alone], spots)):
             return None
         note(f"{len(samples):,} samples are zingers or bright spots; they get weight 0 (fix_outliers).")

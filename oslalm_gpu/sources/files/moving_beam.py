@@ -45,7 +45,7 @@ class MovingBeam:
         )
 
 
-def second_series(flats: Frames, dark: Float32 | float) -> int | None:
+def second_series(flats: Frames, dark: Float32 | np.float32) -> int | None:
     """The first flat of those after the scan, if the beam's profile has changed by then."""
     count, rows, columns = flats.shape
     if count < 2 or columns < 16:
