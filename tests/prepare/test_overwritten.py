@@ -37,6 +37,7 @@ CLIPPED = {
     "12 bits": lambda: counts(5000).clip(0, 4095).astype(np.uint16),
     "14 bits": lambda: counts(3e4).clip(0, 16383).astype(np.uint16),
     "16 bits": lambda: counts(8e4).clip(0, 65535).astype(np.uint16),
+    "an odd level": lambda: counts(6e4).clip(0, 45000).astype(np.uint16),
     "summed bytes": lambda: summed(counts(300).clip(0, 255)).astype(np.uint16),
     "floats": lambda: (counts(5000).clip(0, 4095) / 4095).astype(np.float32),
     "each pixel's own": lambda: (counts(5000).clip(0, 4095) - np.arange(128) % 7).astype(np.float32),

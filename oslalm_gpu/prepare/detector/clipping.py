@@ -12,6 +12,8 @@ from .survey import Survey
 _REPEATS = 0.25  # Of the views. With noise of one count, a pixel's largest value has under a tenth of them.
 _ROUNDING = 0.5  # In counts. Rounding alone leaves a σ of 0.29.
 _FAINTEST_NOISE = 1e-4  # Of air: no detector collects 10⁸ photons in a pixel.
+_TAILS = 1.5  # Noise gives one σ by any quantile. The edges of fine grains give about twice it by a high one.
+_FULL_SCALE = 0.95  # Of a power of two: what is left of a converter's range once the dark is subtracted.
 
 
 def warn_of_clipping(survey: Survey, source: SharedSource) -> None:
@@ -29,7 +31,7 @@ def warn_of_clipping(survey: Survey, source: SharedSource) -> None:
     ceiling, (views, rows, _) = float(np.median(counts[at_top])), source.geometry.shape
     first = views // 2 - 1
     three = source.read(slice(first, first + 3), as_slice(range(0, rows, -(-rows // 64)))).weights
-    if _noise(three, ceiling) > max(_ROUNDING * (ceiling > 100), _FAINTEST_NOISE * ceiling):
+    if _has_noise(three, ceiling):
         warn(
             f"The air is saturated: {100 * at_top.mean():.2g} % of the samples are clipped at one value, "
             f"without noise, and are taken as air. {SATURATION_HARMS}",
@@ -37,11 +39,19 @@ def warn_of_clipping(survey: Survey, source: SharedSource) -> None:
         )
 
 
-def _noise(counts: Float32, ceiling: float) -> float:
-    """The σ in the shadow, from second differences along all axes, which leave little of the object."""
-    bends, gain = np.where((counts > 0) & (counts < 0.98 * ceiling), counts, np.nan), 1.0
+def _has_noise(counts: Float32, ceiling: float) -> bool:
+    """In the shadow, by second differences along all axes, which leave little of the object."""
+    shadow = np.where((counts > 0) & (counts < 0.98 * ceiling), counts, np.nan)
+    bends = np.stack([shadow, np.sqrt(shadow)])  # The root evens out photon noise.
     for axis in np.flatnonzero(np.array(counts.shape) >= 3):
-        bends, gain = np.diff(bends, 2, axis=axis), gain * np.sqrt(6)
-    sizes = np.abs(bends[np.isfinite(bends)])
-    # The lowest quarter, which the object's edges do not reach, of normal values lies within 0.32 σ.
-    return float(np.percentile(sizes, 25) / 0.32 / gain) if len(sizes) >= 16 else 0.0
+        bends = np.diff(bends, 2, axis=axis + 1) / np.sqrt(6)
+    sizes = np.abs(bends[:, np.isfinite(bends[0])])
+    if sizes.shape[1] < 16:
+        return False
+    # A quarter of normal values lie within 0.32 σ, and three quarters within 1.15 σ.
+    (sigma, low), (_, high) = np.percentile(sizes, [25, 75], axis=1) / [[0.32], [1.15]]
+    in_counts = ceiling > 100
+    is_full_scale = in_counts and ceiling > _FULL_SCALE * 2 ** np.ceil(np.log2(ceiling))
+    is_rough = sigma > max(_ROUNDING * in_counts, _FAINTEST_NOISE * ceiling)
+    # A simulation without noise may be rough too.
+    return bool(is_rough and (is_full_scale or high < _TAILS * low))
