@@ -82,7 +82,7 @@ class Spdhg(DualSteps):
     The subsets' errors cancel in the mean x̄ of a pass's iterates, which moves smoothly to the limit. So the
     image after pass k is that mean extrapolated, clip(x̄_k + γ_k (x̄_k − x̄_{k−1})), which saves two passes.
 
-    Where the penalty has to fill in for the data (see ``unmeasured``), its own curvature would limit the steps.
+    Where the penalty has to fill in for the data (see ``unmeasured``), its curvature would limit the steps.
     Such a run is accelerated, as in Nesterov's method: the step is taken from the mean, where the penalty's
     curvature counts only by the share α = 1 / (n + 1) that step n of a pass has in it. With the stride f:
 
