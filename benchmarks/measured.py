@@ -71,15 +71,17 @@ def ring_strength(volume: Float32) -> float:
         (n - 1) / 2 + radii * f(angles) for n, f in zip(volume.shape[1:], (np.sin, np.cos), strict=True)
     ]
     polar = np.array([ndimage.map_coordinates(image, places, order=1) for image in volume])
-    arcs = np.median(polar.reshape(len(volume), len(radii), 4, -1), axis=3)
     window = (5, 1, 1) if len(volume) >= 5 else (1, max(size // 16, 5) | 1, 1)
-    return float(np.sqrt(np.mean((arcs - ndimage.median_filter(arcs, window, mode="nearest")) ** 2)))
+    polar -= ndimage.median_filter(polar, window, mode="nearest")  # A median leaves nothing of an edge.
+    return float(np.sqrt(np.mean(np.median(polar.reshape(len(volume), len(radii), 4, -1), axis=3) ** 2)))
 
 
 def speck_count(volume: Float32, limit: float) -> int:
     """Voxels that differ by more than the limit from their median over three slices, or over 3 × 3 voxels."""
     window = (3, 1, 1) if len(volume) >= 3 else (1, 3, 3)
-    return int((np.abs(volume - ndimage.median_filter(volume, window)) > limit).sum())
+    y, x = (np.linspace(-1, 1, count) for count in volume.shape[1:])
+    in_field = np.hypot(y[:, None], x) <= 1
+    return int((np.abs(volume - ndimage.median_filter(volume, window))[:, in_field] > limit).sum())
 
 
 def without_stripes(scan: ol.Scan) -> ol.Scan:

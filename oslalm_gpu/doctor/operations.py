@@ -7,7 +7,17 @@ from typing import Any, get_args
 import numpy as np
 
 from ..backends.faults import CURVATURES, MEAN, TABLES, Faults, OffsetStep
-from ..backends.interface import Backend, Device, Domain, Images, RayMetric, Volume, WedgeViews, Weighing
+from ..backends.interface import (
+    Backend,
+    Bell,
+    Device,
+    Domain,
+    Images,
+    RayMetric,
+    Volume,
+    WedgeViews,
+    Weighing,
+)
 from ..backends.selection import open_backend
 from ..core.arrays import Float32
 from ..model.geometry import Geometry, Grid
@@ -71,6 +81,9 @@ def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
         rays.weigh(batch, kind, 2.0)
         yield f"weighing ({kind})", rays.fetch(batch)
     yield "misfit", rays.misfit(batch)
+    rays.store(batch, p)
+    rays.blur(batch, Bell(2, 0.4), Bell(3, 0.6))
+    yield "blur", rays.fetch(batch)
     rays.store(batch, p)
     rays.keep_row_sums(batch)
     for name, trial in (("trial step of the multipliers", True), ("step of the multipliers", False)):

@@ -127,7 +127,8 @@ class Run:
         typical = self.plan.statistics.attenuation / self.plan.hu
         # A stable run's changes fall after its second pass. A box can hold an unstable one at a high level.
         grown = len(changes) >= 2 and change > max(_GROWTH * max(changes[:2]), 0.05 * typical)
-        grown |= len(changes) >= 7 and min(change, changes[-2]) > max(0.5 * max(changes[:2]), 0.05 * typical)
+        fallen = 0.5**self.plan.sharpness * max(changes[:2], default=0.0)  # Undoing a blur takes longer.
+        grown |= len(changes) >= 7 and min(change, changes[-2]) > max(fallen, 0.05 * typical)
         if math.isfinite(change) and not grown:
             return
         settings = self.plan.settings

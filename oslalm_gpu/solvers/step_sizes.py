@@ -69,6 +69,7 @@ def _rho(plan: Plan, data_curvature: float, few_views: bool) -> float:
     image's. The two balance at a root of that curvature; on real scans the cube root fits best."""
     stiffness = min(plan.penalty.beta / data_curvature + _LEAST_STIFFNESS, _MOST_STIFFNESS)
     rho = _RHO * stiffness ** (1 / 3) / (1 + min(plan.statistics.texture.contrast / _ROUGH_FROM, 1))
+    rho *= plan.sharpness
     if few_views or lacks_directions(plan.orbit):  # In the gaps, the data have no curvature at all.
         rho /= 2
     # The dual variables of the brightest rays have farthest to go.
