@@ -27,5 +27,5 @@ def choose_offset_size(source: Source, orbit: Orbit, settings: Settings, statist
     if not size and (
         stripes := stripes_of(source if isinstance(source, SharedSource) else SharedSource(source))
     ):
-        size = max(stripes.broadest_size(), statistics.noise / source.geometry.views**0.5)
+        size = max(stripes.size()[0], statistics.noise / source.geometry.views**0.5)
     return _LEFT_BY_FIX_RINGS * size * strength

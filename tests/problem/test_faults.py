@@ -119,12 +119,11 @@ def test_bridges_restore_a_plane_from_usable_pixels_alone(seed, share):
     np.testing.assert_allclose(y[w > 0], plane[w > 0], atol=1e-5)
 
 
-@given(st.floats(-3.9, 15.8))
-def test_the_bound_lies_about_the_line_integral(clean, value):
-    y = np.full((1, 1, 5), value, np.float32)
+def test_the_bound_lies_about_the_line_integral(clean):
+    y = np.linspace(-3.9, 15.8, 40000, dtype=np.float32).reshape(2, 2, -1)
     faults = faults_of(make_plan(clean[::30, 4:5], Settings(voxel_size=(1e-3,) * 3, shape=(1, 1, 1))), y, y)
-    level, least = faults.levels[:, faults.sketch[0, 0, 4]]
-    assert abs(level - value) <= least**0.5 / 2.99
+    level, least = faults.levels[:, faults.sketch]
+    assert (np.abs(level - y) <= least**0.5 / 2.99).all()
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ Whatever is not centred on the axis moves, and is seen in few sectors of the sca
 is centred on it is smooth but for a few edges, which lie on both sides of the axis. Stripes are neither.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -31,8 +31,12 @@ _MANY_SPECKS = 30
 """On a detector with more, a speck on the axis is far likelier one of them than a pore in the object."""
 _STIFFNESS = 1500.0
 """Of the smooth profile. Stripes up to about 2π times its sixth root wide, 21 pixels, are removed."""
-_WIDTHS = (2, 4)  # Of stripes, in pixels. A scintillator's blemishes are wider than a pixel.
+_BROAD = 2.0  # Beside white stripes, a lattice that is centred on the axis reaches 1.6.
 _LEAST_RUNS = 64  # With fewer across the detector, the edges of a centred object would set the median.
+_BEYOND_THE_RUNS = (
+    1.5  # The smooth profile is wider than the longest run, and such stripes grow with the width.
+)
+_MOST_BREADTH = 100.0  # The profile's system is then still well conditioned.
 _THIRD_DIFFERENCE = (-1, 3, -3, 1)
 
 
@@ -54,14 +58,11 @@ class Stripes:
         chance = 1 + 8 / np.sqrt(first.size)
         return (float(np.sqrt(together**2 - apart**2)) if together > chance * apart else 0.0), apart
 
-    def broadest_size(self) -> float:
-        """The σ of independent offsets that are as strong as the stripes, at the width where that is most."""
+    def in_runs(self, width: int) -> "Stripes":
+        """With so many columns averaged."""
         sectors, rows, columns = self.means.shape
-        means, sizes = self.means[:, spaced(rows, 32)], [self.size()[0]]
-        for width in (width for width in _WIDTHS if columns >= _LEAST_RUNS * width):
-            runs = means[..., : columns - columns % width].reshape(sectors, means.shape[1], -1, width)
-            sizes.append(replace(self, means=runs.mean(axis=3)).size()[0] * width**0.5)
-        return max(sizes)
+        runs = self.means[..., : columns - columns % width].reshape(sectors, rows, -1, width)
+        return Stripes(runs.mean(axis=3), (self.axis_columns + 0.5) / width - 0.5)
 
     def are_mirrored(self, size: float) -> bool:
         """Whether the two sides of the axis differ less than stripes of this size would make them."""
@@ -132,18 +133,34 @@ class Stripes:
     def offsets(self) -> Float32 | None:
         """Each pixel's offset, or None if there are none to speak of."""
         size, noise = self.size()
-        if size < max(_FAINTEST_RING, 1.5 * noise) or self.are_mirrored(size):
+        if not self._are_there(size, noise):
             return None
+        breadth = self._breadth(size)
 
         def of_rows(rows: slice) -> Float32:
             slopes = np.sort(np.diff(self.means[:, rows], prepend=self.means[:, rows, :1]), axis=0)
             profile = np.cumsum(slopes[2:-2].mean(axis=0), axis=-1, dtype=float)
-            return _roughness(profile, float(np.hypot(size, noise))).astype(np.float32)
+            return _roughness(profile, float(np.hypot(size, noise)), breadth).astype(np.float32)
 
         offsets = np.concatenate(
             each_chunk(of_rows, self.means.shape[1], self.means[:, 0].size, 4 * IN_CACHE)
         )
         return offsets * np.float32(size**2 / (size**2 + noise**2))
+
+    def _are_there(self, size: float, noise: float) -> bool:
+        return size >= max(_FAINTEST_RING, 1.5 * noise) and not self.are_mirrored(size)
+
+    def _breadth(self, size: float) -> float:
+        """How much stronger broad stripes are than independent pixels of this size would make them.
+
+        A scintillator's blemishes are broad. They show where runs of columns are averaged.
+        """
+        strongest = 1.0
+        for width in 2 ** np.arange(1, (self.means.shape[2] // _LEAST_RUNS).bit_length()):
+            broad, noise = (runs := self.in_runs(width)).size()
+            if (ratio := broad * width**0.5 / size) > _BROAD and runs._are_there(broad, noise):
+                strongest = max(strongest, ratio)
+        return min(strongest**_BEYOND_THE_RUNS, _MOST_BREADTH)
 
 
 @once_per_source
@@ -206,12 +223,12 @@ class Rings(Correction):
             f"Offsets of {100 * offsets.std():.2g} % RMS are taken off the pixels, against rings (fix_rings)."
         )
         fitted = Offsets(offsets, source.geometry)
-        fitted.outcome = float(f"{stripes.broadest_size():.3g}")  # Rounded, so that all processors agree.
+        fitted.outcome = float(f"{stripes.size()[0]:.3g}")  # Rounded, so that all processors agree.
         return fitted
 
 
 def recorded_stripe_size(source: Source) -> float:
-    """The ``broadest_size`` of the stripes that ``Rings`` has found in the scan, or 0."""
+    """The ``size`` of the stripes that ``Rings`` has found in the scan, or 0."""
     size = applied(source).get(Rings.name)
     return size if isinstance(size, float) and 0 < size < 1 else 0.0
 
@@ -231,8 +248,11 @@ def _steady_height(stretches: Float32, steps: Indices) -> Float32:
     return np.sort(np.where(sheer, height, 0), axis=0)[2]
 
 
-def _roughness(profile: Float64, size: float) -> Float64:
-    """What is left of each row by a smooth curve that may kink at edges; next to them, nothing."""
+def _roughness(profile: Float64, size: float, breadth: float) -> Float64:
+    """What is left of each row by a smooth curve that may kink at edges; next to them, nothing.
+
+    As in a Wiener filter, the curve is the stiffer the stronger the stripes are at its own width.
+    """
     from scipy.linalg import solveh_banded
 
     columns, taps = profile.shape[1], _THIRD_DIFFERENCE
@@ -246,6 +266,6 @@ def _roughness(profile: Float64, size: float) -> Float64:
             bands[second - first] += taps[first] * taps[second] * padded[:, 3 - first :][:, :columns]
         curve = solveh_banded(bands.reshape(4, -1), profile.ravel(), lower=True, check_finite=False)
         curve = curve.reshape(profile.shape)
-        stiffness = _STIFFNESS / (1 + (np.diff(curve, 3) / (0.03 * size)) ** 2)
+        stiffness = _STIFFNESS * breadth**2 / (1 + (np.diff(curve, 3) / (0.03 * size * breadth)) ** 2)
     least = sliding_window_view(np.pad(stiffness, ((0, 0), (3, 4)), "edge"), 5, axis=1).min(axis=2)
     return (profile - curve) * least / (least + 0.05)
