@@ -89,7 +89,7 @@ def _shoulder(scale: float) -> Subject:
 
 def _dendrites(folder: Path, scale: float) -> Subject:
     y, binning = np.load(folder / "sinogram.npy")[:, None], max(round(7 / scale), 1)
-    far = {"source_to_axis": 1e7, "source_to_detector": 1e7}
+    far: dict[str, Any] = {"source_to_axis": 1e7, "source_to_detector": 1e7}
     geometry = ol.Geometry.axial(angles_deg=np.arange(len(y)) / 2, pixel_size=1, rows=1, columns=1260, **far)
     return Subject(ol.Scan(y, geometry).bin(1, binning))
 
