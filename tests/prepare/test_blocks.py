@@ -38,7 +38,7 @@ def spoiled(path):
     w[:, 10:13], w[:, :, 50], w[40:50, 2:9, 100:104] = 0, 0, 0
     y[7, 7, 7] = np.nan
     for view in (1, 47, 48, count // 2 - 1, count - 2):
-        y[view, 2:9, 108:120] -= 1
+        y[view, 2:9, 54:66] -= 1
     y[:, :, 72:77] = 0
     return y, scanner(rows=16, **helix), w
 
@@ -110,7 +110,7 @@ def test_a_spoiled_scan(kind, tmp_path):
         "rings",
     )
     assert [word for word in words if word not in " ".join(said["notes"])] == []
-    assert not whole.weights[[1, 47, 48, -2], 2:9, 108:120].any()
+    assert not whole.weights[[1, 47, 48, -2], 2:9, 54:66].any()
 
 
 def test_a_moving_beam_and_spotted_flats(tmp_path):

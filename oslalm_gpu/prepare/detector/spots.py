@@ -119,7 +119,7 @@ class _Images:
         found = (shares[peaks] > 1) & self._stands_out(places[:, peaks], low, high, heights)
         found[found] = self._is_sudden(index[peaks[found]], heights)
         if found.any():
-            masses = np.bincount(labels, heights.ravel()[index])[found]
+            masses = np.bincount(labels, heights.ravel()[index])[found].astype(float)
             found[found] = ~self._has_moved(low[:, found], high[:, found], masses, reach[:, low[0, found]])
         return index[found[labels]]
 
