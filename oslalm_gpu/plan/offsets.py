@@ -8,8 +8,8 @@ from ..sources.shared import SharedSource
 from ..sources.source import Source
 from .statistics import ScanStatistics
 
-_LEFT_BY_FIX_RINGS = 0.4
-"""Of the stripes' size. That much takes the rings off measured scans, and 1.4 % off a centred wall."""
+_LEFT_BY_FIX_RINGS = 0.3
+"""Of the stripes' size. On simulations the error is least there: more wears down edges about the axis."""
 
 
 def choose_offset_size(source: Source, orbit: Orbit, settings: Settings, statistics: ScanStatistics) -> float:

@@ -36,6 +36,11 @@ class ScanStatistics:
     """In columns, if it was asked for and the outline tells."""
 
     @property
+    def unit_variance(self) -> float:
+        """Of a ray of weight 1."""
+        return self.noise**2 * self.weight
+
+    @property
     def truncated(self) -> bool:
         return self.truncation.truncated
 

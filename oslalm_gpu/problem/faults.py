@@ -41,7 +41,7 @@ def faults_of(plan: Plan, y: Float32, w: Float32) -> Faults:
     least[[0, -1]] = np.inf  # There y may be anything.
     levels = np.array([roots * np.abs(roots), least**2], np.float32)
     tables = np.zeros((TABLES, rows, columns), np.float32) if plan.offset_size else None
-    faults = Faults(sketch, levels, _SIGMAS**2 * _unit_variance(plan), tables)
+    faults = Faults(sketch, levels, _SIGMAS**2 * plan.statistics.unit_variance, tables)
     if tables is not None:
         _sum_curvatures(faults, tables, w)
     return faults
@@ -74,12 +74,7 @@ def offset_step(plan: Plan, subsets: int, extrapolation: float | None) -> Offset
     on both sides of the axis, and only this prior keeps a centred tube in the image.
     """
     size = plan.offset_size / prod(plan.binning) ** 0.5
-    limits = max(_unit_variance(plan) / size**2, 1e-30), _OFFSET_SIGMAS * size
+    limits = max(plan.statistics.unit_variance / size**2, 1e-30), _OFFSET_SIGMAS * size
     if extrapolation is None:  # Its subsets' errors do not die out, so a whole pass takes one step.
         return OffsetStep(max(_LEAST_STIFFNESS, subsets), 1.0, 0.0, *limits)
     return OffsetStep(_LEAST_STIFFNESS, 1 + extrapolation * subsets, 1.0, *limits)
-
-
-def _unit_variance(plan: Plan) -> float:
-    """Of a ray of weight 1."""
-    return plan.statistics.noise**2 * plan.statistics.weight

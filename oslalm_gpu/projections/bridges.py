@@ -12,6 +12,9 @@ import numpy as np
 from ..core.arrays import Float32, Indices, Mask
 
 _WIDEST = 3  # Pixels. Across more, a straight line says too little about the object.
+_BEND_ERROR = 0.12
+"""The line's error over the bends at its ends; a parabola's is 1/6. Less streaks sharp edges, and more
+leaves specks where the data are inconsistent."""
 _MOSTLY = 0.25  # A pixel is a gap if it is usable in less than this share of the views in which others are.
 
 
@@ -22,7 +25,7 @@ class Bridges:
     pixels: Indices
     """Flat indices, (n,)."""
     ends: Indices
-    """(line, end, n): the usable pixels at both ends."""
+    """(line, end, n): the usable pixels at both ends, and then those beyond them, if they are usable."""
     shares: Float32
     """(line, n): how far along the line the pixel lies."""
     widths: Float32
@@ -43,18 +46,31 @@ class Bridges:
         pixels = np.ravel_multi_index((row[kept], column[kept]), gap.shape)
         back, forth, strides = back[lines, kept], forth[lines, kept], strides[lines]
         ends = np.stack([pixels - back * strides, pixels + forth * strides], axis=1)
+        beyond = (ends + strides[:, None] * np.array([[-1], [1]])).clip(0, gap.size - 1)
+        apart = np.abs(np.subtract(np.divmod(beyond, gap.shape[1]), np.divmod(ends, gap.shape[1]))).sum(
+            axis=0
+        )
+        ends = np.concatenate([ends, np.where(gap.flat[beyond] | (apart != 1), ends, beyond)], axis=1)
         shares, width = (
             (back / (back + forth)).astype(np.float32),
             widths.min(axis=0)[kept].astype(np.float32),
         )
         return cls(pixels, ends, shares, width) if len(kept) else None
 
-    def close(self, line_integrals: Float32, weights: Float32) -> None:
-        """In place. A gap as a whole weighs as much as its lighter end."""
+    def close(self, line_integrals: Float32, weights: Float32, unit_variance: float) -> None:
+        """In place. A gap as a whole weighs as much as its lighter end, and less where an edge bends the
+        line.
+
+        ``unit_variance`` is that of a ray of weight 1.
+        """
         row, column = np.divmod(self.pixels, weights.shape[2])
         ends = slice(None), *np.divmod(self.ends, weights.shape[2])
-        first, last = np.moveaxis(line_integrals[ends], 2, 0)
+        first, last, before, after = np.moveaxis(line_integrals[ends], 2, 0)
+        slope, has_more = (last - first) / (self.widths + 1), self.ends[:, 2:] != self.ends[:, :2]
+        bend = np.abs(first - before - slope) * has_more[:, 0] + np.abs(after - last - slope) * has_more[:, 1]
+        doubt = (_BEND_ERROR * self.widths * bend.mean(axis=1)) ** 2 / np.float32(max(unit_variance, 1e-12))
         weight = weights[ends].min(axis=(1, 2)) / self.widths
+        weight /= 1 + weight * doubt
         view, pixel = np.nonzero((weights[:, row, column] == 0) & (weight > 0))
         between = ((1 - self.shares) * first + self.shares * last).mean(axis=1)
         gaps = view, row[pixel], column[pixel]

@@ -105,17 +105,20 @@ class Refined(Fitted):
                 f"which explains {gain} of a coarse volume's misfit."
             )
             return
+        if found.last_step > max(_UNSETTLED * size, _NEGLIGIBLE):
+            self._movement, self._geometry, self.mended = np.zeros_like(found.movement), source.geometry, ()
+            warn(
+                f"Refinement has not settled, and is not applied: its last step was {found.last_step:.2g} "
+                "pixels. "
+                "The geometry may be too far off, or the object changed its shape.",
+                "unsettled-refinement",
+                {"refine": None},
+            )
+            return
         note(
             f"Refinement moves the shadows by {size:.2f} pixels RMS and {distances.max():.2f} at most, which "
             f"explains {gain} of a coarse volume's misfit. {self._account()}"
         )
-        if found.last_step > max(_UNSETTLED * size, _NEGLIGIBLE):
-            warn(
-                f"Refinement has not settled: its last step was {found.last_step:.2g} pixels. The geometry "
-                "may be too far off, or the object changed its shape. Compare with a run without refine.",
-                "unsettled-refinement",
-                {"refine": None},
-            )
 
     def geometry(self, stated: Geometry) -> Geometry:
         return self._geometry

@@ -71,7 +71,7 @@ def _compacted(scan: Scan, views: slice, plan: Plan, bridges: Bridges | None, in
     for part in chunks(len(numbers), scan.weights[0].size, 1 << 21):
         piece = scan[numbers[part], plan.rays[1]]
         if bridges:
-            bridges.close(piece.line_integrals, piece.weights)
+            bridges.close(piece.line_integrals, piece.weights, plan.statistics.unit_variance)
         if plan.binning != (1, 1):
             piece = piece.bin(*plan.binning)
         values[part], weights[part] = piece.line_integrals, piece.weights

@@ -147,7 +147,7 @@ def test_only_thin_runs_of_dead_rows_are_bridged():
     weights = np.full_like(ramp, 6)
     weights[:, [0, 2, 5, 6, 9, 10, 11, 12]] = weights[3] = 0
     values = np.where(weights > 0, ramp, np.float32(-1))
-    Bridges.of(weights > 0).close(values, weights)
+    Bridges.of(weights > 0).close(values, weights, 1.0)
     assert weights[0, :, 0].tolist() == [0, 6, 6, 6, 6, 3, 3, 6, 6, 0, 0, 0, 0, 6, 6, 6]
     assert not weights[3].any()
     np.testing.assert_allclose(values[weights > 0], ramp[weights > 0], rtol=1e-6)

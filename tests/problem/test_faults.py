@@ -99,12 +99,12 @@ def test_what_is_centred_survives(name):
     assert kept[inside].mean() == pytest.approx(real[inside].mean(), rel=0.1)
 
 
-def test_masked_pixels_leave_no_rings(clean, truth):
-    scan, masked = striped(clean, 0.002), np.random.default_rng(2).random(GEOMETRY.shape[1:]) < 0.03
+def test_masked_pixels_cost_less_than_half_of_what_they_cost_fbp(clean, truth):
+    scan, masked = copy_of(clean), np.random.default_rng(2).random(GEOMETRY.shape[1:]) < 0.03
     masked[:, 47:49] = True
-    whole = volume(scan)
     scan.weights[:, masked], scan.line_integrals[:, masked] = 0, 9
-    assert rms(volume(scan) - truth) < 1.5 * rms(whole - truth)
+    fbp_error = rms(volume(scan, algorithm="fbp") - volume(clean, algorithm="fbp"))
+    assert rms(volume(scan) - truth) < 0.5 * fbp_error
 
 
 @given(st.integers(0, 999), st.floats(0.01, 0.3))
@@ -114,7 +114,7 @@ def test_bridges_restore_a_plane_from_usable_pixels_alone(seed, share):
     gap = random.random((9, 11)) < share
     gap[3:6, 5], gap[4, 5] = False, True
     y, w = np.where(gap, np.float32(99), plane), np.broadcast_to(~gap, plane.shape).astype(np.float32)
-    Bridges.of(w > 0).close(y, w)
+    Bridges.of(w > 0).close(y, w, 1.0)
     assert w[:, 4, 5].all() and w.max() == 1
     np.testing.assert_allclose(y[w > 0], plane[w > 0], atol=1e-5)
 

@@ -223,12 +223,14 @@ class Rings(Correction):
             f"Offsets of {100 * offsets.std():.2g} % RMS are taken off the pixels, against rings (fix_rings)."
         )
         fitted = Offsets(offsets, source.geometry)
-        fitted.outcome = float(f"{stripes.size()[0]:.3g}")  # Rounded, so that all processors agree.
+        # Clipped air has no stripes, so they are measured in the shadow.
+        size = np.average(offsets**2, weights=np.maximum(stripes.means.mean(axis=0), 1e-6)) ** 0.5
+        fitted.outcome = float(f"{size:.3g}")  # Rounded, so that all processors agree.
         return fitted
 
 
 def recorded_stripe_size(source: Source) -> float:
-    """The ``size`` of the stripes that ``Rings`` has found in the scan, or 0."""
+    """The RMS of the offsets that ``Rings`` has taken off the scan's shadow, or 0."""
     size = applied(source).get(Rings.name)
     return size if isinstance(size, float) and 0 < size < 1 else 0.0
 
