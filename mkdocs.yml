@@ -39,6 +39,7 @@ nav:
       - first-scan.md
       - mayo.md
       - micro-ct.md
+      - blur.md
       - radiotherapy.md
       - trajectories.md
       - refinement.md
@@ -59,6 +60,7 @@ nav:
       - method.md
       - convergence.md
       - quality.md
+      - measured.md
       - performance.md
   - Development:
       - CONTRIBUTING.md

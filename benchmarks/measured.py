@@ -6,6 +6,7 @@ it predicts them. The same volumes give the strength of rings, and the number of
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -89,8 +90,11 @@ def without_stripes(scan: ol.Scan) -> ol.Scan:
         from algotom.prep.removal import remove_all_stripe
     except ImportError:
         raise ol.InputError('this benchmark needs algotom: pip install -e ".[algotom]".') from None
-    rows = [remove_all_stripe(sinogram) for sinogram in scan.line_integrals.swapaxes(0, 1).copy()]
-    return ol.Scan(np.stack(rows, axis=1), scan.geometry, scan.weights)
+    values = scan.line_integrals.copy()
+    for row in range(scan.geometry.rows):
+        with suppress(ValueError):  # It refuses a row without noise, such as clipped air.
+            values[:, row] = remove_all_stripe(values[:, row].copy())
+    return ol.Scan(values, scan.geometry, scan.weights)
 
 
 def compare(scan: ol.Scan, striped: ol.Scan, speck: float | None, device: str) -> tuple[dict, dict]:

@@ -1,7 +1,6 @@
 """Slabs against one piece; and a job of four times its memory, killed half-way and resumed."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -83,7 +82,9 @@ def _compare(path: Path, device: str, picture: Path) -> dict[str, Any]:
 
 
 def _limited(limit: int, *arguments: object) -> subprocess.Popen[str]:
-    """The command under ``ulimit -v``."""
+    """The command under ``ulimit -v``, which Windows lacks."""
+    import resource
+
     return subprocess.Popen(
         [*_COMMAND, *map(str, arguments)],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (limit, limit)),

@@ -34,7 +34,7 @@ def write_checkpoint(
     path: Path, job: Mapping[str, Any], numbers: Mapping[str, Any], shapes: Shapes, pieces: Iterable[Piece]
 ) -> None:
     header = {"format": TAG, "version": VERSION, "job": job, "numbers": numbers, "shapes": shapes}
-    with replacing(path) as temporary, ZipFile(temporary, "w") as archive:
+    with replacing(path, keep=False) as temporary, ZipFile(temporary, "w") as archive:
         archive.writestr(_HEADER, to_json(header))
         for name, (first, row), values in pieces:
             with archive.open(

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from importlib.util import find_spec
 
 import numpy as np
@@ -64,6 +65,8 @@ CASES = {
     "given-volumes": ("axial", dict.fromkeys(("start", "support", "reference"), "given"), (3,)),
     "report": ("axial", {"report": True, "iterations": 1}, (3,)),
 }
+if not find_spec("astra"):  # The stand-ins need it, and the CPU's cases do not.
+    CASES = {name: case for name, case in CASES.items() if case[1].get("device") != "cuda"}
 RESUMED = {"axial": (3, 2), "surroundings-axial": (2, 4)}
 
 
@@ -95,7 +98,7 @@ def results(scans, scan_files, tmp_path_factory):
             key: str(folder / "given.npy") if value == "given" else value
             for key, value in (_BASE | changes).items()
         }
-        with installed():
+        with installed() if values["device"] == "cuda" else nullcontext():
             reconstruct_file(scan_files[kind], folder / f"{name}-1.h5", values, ALONE)
         job = {"scan": str(scan_files[kind]), "values": values}
         jobs += [job | {"ranks": count, "output": str(folder / f"{name}-{count}.h5")} for count in counts]

@@ -1,7 +1,6 @@
 """No work is lost, and a resumed run is the very same run."""
 
 import multiprocessing
-import resource
 import shutil
 import signal
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from tests.support.jobs import ONE_THREAD, SignalAt, make_scan, rms_hu, status_o
 from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+forks = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 
 BASE = {"device": "cpu", "threads": 1, "iterations": 6, "subsets": 4}
 SOLVERS = {
@@ -89,6 +89,7 @@ def test_a_gpu_run_resumes(scans, tmp_path):
         assert rms_hu(resumed.volume, ol.reconstruct(scan, **settings).volume) < 0.01
 
 
+@forks
 def test_twenty_kills_at_random_moments_change_no_bit(command, tmp_path):
     line, out = [*command, "--resume", "--overwrite", "--checkpoint-seconds", 0], tmp_path / "out.h5"
     line += ["--iterations", 16]
@@ -122,6 +123,7 @@ def test_a_signal_saves_in_mid_pass_and_writes_the_image(command, stopped, tmp_p
     assert not stopped.exists()
 
 
+@forks
 def test_a_second_signal_ends_the_run_at_once(command, stopped):
     def twice():
         with listening(SignalAt(3)), listening(SignalAt(3)):
@@ -199,6 +201,7 @@ def test_a_resumed_run_may_go_further(scans, tmp_path):
 
 @contextmanager
 def files_of_at_most(size):
+    resource = pytest.importorskip("resource")
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:

@@ -4,6 +4,7 @@ import glob
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -56,13 +57,18 @@ def replacing(path: str | os.PathLike[str], keep: bool = True) -> Iterator[Path]
 def remove_partial(path: Path) -> None:
     """Remove what a process left when it was killed while ``replacing`` this path."""
     target = Path(os.path.realpath(path))
-    for left in target.parent.glob(f".partial-????????-{glob.escape(target.name[-48:])}"):
+    for left in target.parent.glob(f".partial-{_mark(target)}????????-{glob.escape(target.name[-48:])}"):
         _remove(left)
 
 
 def _beside(target: Path, role: str) -> Path:
     # Libraries pick a format by the ending, so the name keeps it.
-    return target.with_name(f".{role}-{secrets.token_hex(4)}-{target.name[-48:]}")
+    return target.with_name(f".{role}-{_mark(target)}{secrets.token_hex(4)}-{target.name[-48:]}")
+
+
+def _mark(target: Path) -> str:
+    """It tells apart long names that end alike."""
+    return f"{zlib.crc32(os.fsencode(target.name)):08x}"
 
 
 def _flush(path: Path, mode: int) -> None:
