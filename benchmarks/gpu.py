@@ -43,14 +43,14 @@ def counted(work: Workload) -> dict[str, Any]:
     rays, walk = math.prod(geometry.shape), instructions.walk(work)
     executed = {
         costs.FORWARD: 0.0,
-        costs.MULTIPLIERS: rays * instructions.for_a_multiplier(),
+        costs.DUAL_STEP: rays * instructions.for_a_dual_step(),
         costs.TRANSPOSE: walk.issued * geometry.views / len(subsets[0])
         + rays * instructions.for_a_ray_length(),
         costs.UPDATE: work.grid.size * len(subsets) * instructions.for_a_voxel(),
     }
-    # A thread of step_multipliers solves whole rows, and there are too few of them to fill a GPU.
+    # A thread of step_duals solves whole rows, and there are too few of them to fill a GPU.
     rounds = sum(math.ceil(len(views) * geometry.rows / scratch_shape(geometry)[2]) for views in subsets)
-    chain = rounds * geometry.columns * instructions.for_a_multiplier() * _CYCLES_ALONE / _CLOCK
+    chain = rounds * geometry.columns * instructions.for_a_dual_step() * _CYCLES_ALONE / _CLOCK
     figures = {}
     for step, cost in steps.items():
         rates = (
@@ -58,7 +58,7 @@ def counted(work: Workload) -> dict[str, Any]:
             cost.samples / _SAMPLES_A_SECOND,
             executed[step] / _INSTRUCTIONS_A_SECOND,
         )
-        seconds = max(max(rates) / _SHARE_OF_PEAK, chain * (step == costs.MULTIPLIERS))
+        seconds = max(max(rates) / _SHARE_OF_PEAK, chain * (step == costs.DUAL_STEP))
         seconds += cost.launches * _LAUNCH_SECONDS
         figures[step] = vars(cost) | {"instructions": executed[step], "estimated_seconds": seconds}
     return {
@@ -79,7 +79,7 @@ def least_bytes(name: str, arguments: tuple[Any, ...]) -> int:
     match name, arguments:
         case "primal_update", (out, _, _, _, _, mean_share, *_):
             return 4 * (8 + (mean_share != 1)) * out.size
-        case "step_multipliers", (*_, views, _, rows, columns):
+        case "step_duals", (*_, views, _, rows, columns):
             return 21 * views * rows * columns
         case "ray_lengths" | "upright_lengths", (p, *_):
             return 8 * p.size

@@ -73,7 +73,7 @@ def stages(path: Path, threads: int) -> dict[str, float]:
         seconds[name] = perf_counter() - started
 
     def nothing(*_: object) -> None:
-        """The back projections are the card's."""
+        """The back projections are the GPU's."""
 
     idle: Any = SimpleNamespace(
         images=SimpleNamespace(zeros=nothing), rays=SimpleNamespace(add_fdk=nothing, add_wedges=nothing)

@@ -93,9 +93,9 @@ def for_a_voxel() -> float:
     return len(sweep.code) / sweep.count("BAR.")
 
 
-def for_a_multiplier() -> int:
-    """In the two sweeps of ``step_multipliers``, if they were not unrolled."""
-    _, loops = loops_of("step_multipliers", "for (int i = ", '_Pragma("unroll 1") for (int i = ')
+def for_a_dual_step() -> int:
+    """In the two sweeps of ``step_duals``, if they were not unrolled."""
+    _, loops = loops_of("step_duals", "for (int i = ", '_Pragma("unroll 1") for (int i = ')
     # A trial has loops of its own, which are shorter. The way down divides twice.
     return sum(max(len(loop.code) for loop in loops if loop.count("RCP") == count) for count in (2, 1))
 

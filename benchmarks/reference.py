@@ -46,7 +46,7 @@ def _fingerprint(problem: Problem) -> str:
 def _converge(problem: Problem) -> Reference:
     """Make passes until ten of them hardly move the body.
 
-    It takes fewer subsets than the default, so as not to share its path. The multipliers leave no bias.
+    It takes fewer subsets than the default, so as not to share its path. The dual variables leave no bias.
     """
     subsets = max(int(0.8 * make_plan(problem.scan, Settings(**problem.settings)).subsets), 1)
     found: list[Reference] = []

@@ -159,7 +159,7 @@ class Rays(Protocol):
     def keep_row_sums(self, batch: Batch) -> None:
         """q = the greatest p, or 0, in each run of the columns that share a row sum."""
 
-    def step_multipliers(self, batch: Batch, metric: RayMetric, trial: bool = False) -> None:
+    def step_duals(self, batch: Batch, metric: RayMetric, trial: bool = False) -> None:
         """p = Δ for r = p − s, and the shifted duals s += Δ / w. In a ``trial``, r = p and s stays."""
 
     def shifted_duals(self) -> Float32:

@@ -34,7 +34,7 @@ class SlabRays:
     """The operations of ``interface.Rays`` that the objective uses.
 
     A batch may hold any number of views, for a short run of a helix would leave most ranks idle. So
-    ``project``, ``weigh`` and ``step_multipliers`` only take note, and the work is done in rounds when its
+    ``project``, ``weigh`` and ``step_duals`` only take note, and the work is done in rounds when its
     result is asked for.
     """
 
@@ -101,8 +101,8 @@ class SlabRays:
         self._weigh = partial(self._local.weigh, kind=kind, scale=scale)
         self._needs_projection = kind in ("residual", "projection")
 
-    def step_multipliers(self, batch: list[_Round], metric: RayMetric, trial: bool = False) -> None:
-        self._weigh = partial(self._local.step_multipliers, metric=metric, trial=trial)
+    def step_duals(self, batch: list[_Round], metric: RayMetric, trial: bool = False) -> None:
+        self._weigh = partial(self._local.step_duals, metric=metric, trial=trial)
         self._needs_projection = True
 
     def keep_row_sums(self, batch: list[_Round]) -> None:

@@ -13,7 +13,7 @@ from ..backends.marching import Marching
 from ..core.arrays import chunks
 from .workloads import Workload
 
-FORWARD, MULTIPLIERS, TRANSPOSE, UPDATE = "forward projection", "multipliers", "transpose", "image update"
+FORWARD, DUAL_STEP, TRANSPOSE, UPDATE = "forward projection", "dual step", "transpose", "image update"
 
 _ASTRA_LOADS = {False: (1024, 4), True: (960, 16)}
 """The most views, and the planes, in one of ASTRA's launches for a flat and for a curved detector."""
@@ -54,7 +54,7 @@ def pass_costs(work: Workload) -> dict[str, Cost]:
                     add(FORWARD, launches, slab + 2 * run * launches, run * depth)
             # Both sweeps read p, w, the row sums and the shifted duals, and write p.
             # The scratch goes out and back.
-            add(MULTIPLIERS, 1, rays * (13 + 2 / 2 ** row_sum_bits(geometry.columns)))
+            add(DUAL_STEP, 1, rays * (13 + 2 / 2 ** row_sum_bits(geometry.columns)))
             walks = math.ceil(slices / memory.launch_depth(ny * nx * len(axes), constant("WALK_DEPTH")))
             add(TRANSPOSE, 1 + walks, 3 * rays + (2 * slab if number else work.grid.size))
         add(UPDATE, 1, 5 * work.grid.size + 4 * inside)

@@ -86,8 +86,8 @@ def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
     yield "blur", rays.fetch(batch)
     rays.store(batch, p)
     rays.keep_row_sums(batch)
-    for name, trial in (("trial step of the multipliers", True), ("step of the multipliers", False)):
-        rays.step_multipliers(batch, RayMetric(0.7, 3.0, 4.0, 1.5), trial)
+    for name, trial in (("trial step of the dual variables", True), ("step of the dual variables", False)):
+        rays.step_duals(batch, RayMetric(0.7, 3.0, 4.0, 1.5), trial)
         yield name, np.stack([rays.fetch(batch), rays.shifted_duals()])
     rays.add_fdk(geometry, p, fdk := images.zeros())
     yield "FDK", images.download(fdk)

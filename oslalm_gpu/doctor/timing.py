@@ -14,7 +14,7 @@ from ..backends.interface import Batch, Device, RayMetric
 from ..core.arrays import chunks
 from ..core.messages import progress
 from ..model.penalty import Penalty
-from .costs import FORWARD, MULTIPLIERS, TRANSPOSE, UPDATE, pass_costs
+from .costs import DUAL_STEP, FORWARD, TRANSPOSE, UPDATE, pass_costs
 from .workloads import WORKLOADS, Workload
 
 _SCATTER = "ASTRA's matched_bp, in its place"
@@ -72,11 +72,11 @@ def step_seconds(work: Workload, gpu: Device) -> dict[str, float]:
         def once() -> list[float]:
             return [
                 seconds(partial(rays.project, x)),
-                seconds(partial(rays.step_multipliers, metric=RayMetric(1, 1, 1))),
+                seconds(partial(rays.step_duals, metric=RayMetric(1, 1, 1))),
                 seconds(lambda batch: rays.back_project(batch, d, batch is not batches[0])),
                 backend.gpu.seconds(update),
             ]
 
         least = np.min([once() for _ in range(_REPEATS)], axis=0)  # The first round also compiles.
     scales = [work.geometry.views / geometry.views] * 3 + [len(subsets)]
-    return dict(zip((FORWARD, MULTIPLIERS, TRANSPOSE, UPDATE), (least * scales).tolist(), strict=True))
+    return dict(zip((FORWARD, DUAL_STEP, TRANSPOSE, UPDATE), (least * scales).tolist(), strict=True))

@@ -162,10 +162,10 @@ class _Stages:
         # The row sums, the shifted duals unless they take y's place, the sketch of y and the pixels' tables.
         self._more_ray_bytes = 4 * (row_sums + settings.record_cost) * plan.method.keeps_duals
         self._more_ray_bytes += plan.method.robust + 4 * TABLES * bool(plan.offset_size) / self.geometry.views
-        multipliers = (
+        on_rays = (
             self._more_ray_bytes - 2 * plan.method.short_weights * self._on_host * _FREES_PAGES
         ) * prod(self.geometry.shape)
-        self.solving = (self.count * self.volume + self.buffer + int(multipliers)) * solves
+        self.solving = (self.count * self.volume + self.buffer + int(on_rays)) * solves
 
     def _buffer_bytes(self) -> int:
         _, rows, columns = self.geometry.shape

@@ -88,7 +88,7 @@ class DataTerm:
         """out = A_m'Δ, for the step Δ of the subset's dual variables at x."""
         for number, batch in enumerate(subset):
             self.model.project(x, batch)
-            self.model.step_multipliers(batch, metric, trial)
+            self.model.step_duals(batch, metric, trial)
             self.model.back_project(batch, out, add=number > 0)
         if self._plan.offset_size and not trial:
             self.model.step_offsets(offset_step(self._plan, self._plan.subsets, _OFFSET_EXTRAPOLATION))

@@ -38,9 +38,9 @@ class ForwardModel:
         with self._compared(batch) if kind == "residual" else nullcontext():
             self.projector.weigh(batch, kind, scale)
 
-    def step_multipliers(self, batch: Batch, metric: RayMetric, trial: bool = False) -> None:
+    def step_duals(self, batch: Batch, metric: RayMetric, trial: bool = False) -> None:
         with nullcontext() if trial else self._compared(batch):
-            self.projector.step_multipliers(batch, metric, trial)
+            self.projector.step_duals(batch, metric, trial)
 
     def misfit(self, batch: Batch) -> float:
         """It leaves in p the values whose plain misfit that is."""

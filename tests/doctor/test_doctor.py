@@ -107,7 +107,7 @@ def test_the_counted_launches_are_those_of_a_pass(machine, name):
     )
     during, launches = counts[1] - counts[0], [cost.launches for cost in pass_costs(work).values()]
     ours = (
-        during["step_multipliers"],
+        during["step_duals"],
         during["upright_lengths"] + during["upright_transpose"],
         during["primal_update"],
     )

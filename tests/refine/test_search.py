@@ -92,5 +92,5 @@ def test_a_card_takes_the_same_steps(gpu, monkeypatch):
     for module in (search, fit):
         monkeypatch.setattr(module, "ITERATIONS", 4)
     held = SharedSource(moving(circle(24, 30, 10), "jitter")[0])
-    card, cpu = (Search(held, "both", device).run().movement for device in (gpu, choose_device("cpu", 1)))
-    assert rms(card - cpu) < 0.01 * rms(cpu) and cpu.any(axis=0).all()
+    on_gpu, cpu = (Search(held, "both", device).run().movement for device in (gpu, choose_device("cpu", 1)))
+    assert rms(on_gpu - cpu) < 0.01 * rms(cpu) and cpu.any(axis=0).all()

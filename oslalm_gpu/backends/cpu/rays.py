@@ -12,8 +12,8 @@ from ...core.threads import Workers
 from ...model.geometry import Geometry
 from ..faults import CHANGES, Faults, OffsetStep
 from ..interface import Bell, Domain, RayMetric, WedgeViews, Weighing, row_sum_bits, row_sum_shape
+from . import duals
 from . import faults as fault_kernels
-from . import multipliers
 from .analytic import AnalyticProjector
 from .filter import blur
 from .layout import Layout, projection_buffer, projection_stride
@@ -124,9 +124,9 @@ class CpuRays:
     def keep_row_sums(self, batch: Indices) -> None:
         columns = self._shifted_duals.shape[2]
         kept = self._root_row_sums, columns, row_sum_bits(columns)
-        self._by_views(batch, lambda part: multipliers.keep_row_sums(self._buffer[part], batch[part], *kept))
+        self._by_views(batch, lambda part: duals.keep_row_sums(self._buffer[part], batch[part], *kept))
 
-    def step_multipliers(self, batch: Indices, metric: RayMetric, trial: bool = False) -> None:
+    def step_duals(self, batch: Indices, metric: RayMetric, trial: bool = False) -> None:
         numbers = tuple(
             map(np.float32, (metric.stiffness**0.5, metric.overlap, metric.length**2, metric.relaxation))
         )
@@ -139,7 +139,7 @@ class CpuRays:
 
         def work(part: slice) -> None:
             scratch = np.zeros((5, self._shifted_duals.shape[2], _ROWS_A_BLOCK), np.float32)
-            multipliers.step_multipliers(self._buffer[part], batch[part], *arrays, numbers, trial, scratch)
+            duals.step_duals(self._buffer[part], batch[part], *arrays, numbers, trial, scratch)
 
         self._by_views(batch, work)
 

@@ -33,7 +33,7 @@ def batch_size(geometry: Geometry) -> int:
 
 
 def scratch_shape(geometry: Geometry) -> tuple[int, int, int]:
-    """For ``step_multipliers``: two numbers for each column and thread."""
+    """For ``step_duals``: two numbers for each column and thread."""
     lines, block = min(batch_size(geometry) * geometry.rows, _SOLVED_ROWS), constant("BLOCK")
     return 2, geometry.columns, -(-lines // block) * block
 

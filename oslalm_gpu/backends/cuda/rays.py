@@ -94,7 +94,7 @@ class CudaRays:
         for on, launch, extent in self._runs(batch, (), "root_row_sums"):
             self._gpu.run("keep_row_sums", launch, on["root_row_sums"], batch.p, *extent)
 
-    def step_multipliers(self, batch: CudaBatch, metric: RayMetric, trial: bool = False) -> None:
+    def step_duals(self, batch: CudaBatch, metric: RayMetric, trial: bool = False) -> None:
         block, numbers = (
             constant("BLOCK"),
             (metric.stiffness, metric.overlap, metric.length**2, metric.relaxation),
@@ -108,7 +108,7 @@ class CudaRays:
         )
         for on, _, extent in self._runs(batch, reads, writes):
             arrays = None if trial else on["shifted duals"], on["w"], on["root_row_sums"], self._scratch
-            self._gpu.run("step_multipliers", launch, batch.p, *arrays, *numbers, *extent)
+            self._gpu.run("step_duals", launch, batch.p, *arrays, *numbers, *extent)
 
     def shifted_duals(self) -> Float32:
         assert self._data is not None

@@ -83,7 +83,7 @@ def test_division_and_peaks(case):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 2), (2, 16, 24), (5, 35, 67), (1, 2, 771)], ids=str)
-def test_multipliers_take_a_trial_and_two_steps(shape):
+def test_dual_variables_take_a_trial_and_two_steps(shape):
     random, metric = np.random.default_rng(0), RayMetric(0.7, 3.0, 4.0, 1.5)
     y, w, row_sums = random.normal(size=(3, *shape)).astype(np.float32)
     w, views = np.maximum(w + 1, 0), np.arange(shape[0])[::2]
@@ -94,7 +94,7 @@ def test_multipliers_take_a_trial_and_two_steps(shape):
     expected = y.astype(float)
     for trial in (True, False, False):
         rays.store(batch, p := random.normal(size=y[views].shape))
-        rays.step_multipliers(batch, metric, trial)
+        rays.step_duals(batch, metric, trial)
         moves = float64.dense_moves(p - (0 if trial else expected[views]), w[views], row_sums[views], metric)
         assert close(rays.fetch(batch), w[views] * moves)
         expected[views] += 0 if trial else moves

@@ -52,14 +52,14 @@ def test_weigh(loaded, kind):
 
 
 @pytest.mark.parametrize("metric", [RayMetric(0.7, 3.0, 4.0, 1.5), RayMetric(6.0, 40.0, 30.0)], ids=str)
-def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
+def test_dual_variables_take_a_trial_and_two_steps(loaded, metric):
     rays, batch, y, w, p = loaded
     before, other = rays.shifted_duals().copy(), rays.batch(np.array([1, 2, 10]))
     rays.keep_row_sums(batch)
     for seed, trial in enumerate((True, False, False)):
-        rays.step_multipliers(other, metric, trial=True)  # Streamed views have to leave the GPU.
+        rays.step_duals(other, metric, trial=True)  # Streamed views have to leave the GPU.
         rays.store(batch, projected := noise(p.shape, seed))
-        rays.step_multipliers(batch, metric, trial)
+        rays.step_duals(batch, metric, trial)
         moves = reference.dense_moves(projected - (0 if trial else y), w, p, metric)
         assert_close(rays.fetch(batch), w * moves, 1e-4)
         y = y if trial else y + moves
@@ -68,7 +68,7 @@ def test_multipliers_take_a_trial_and_two_steps(loaded, metric):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 2), (9, 31, 67), (1, 2, 771)], ids=str)
-def test_multipliers_on_odd_detectors(gpu, monkeypatch, shape):
+def test_dual_variables_on_odd_detectors(gpu, monkeypatch, shape):
     monkeypatch.setattr(memory, "_SOLVED_ROWS", 1)
     y, w, p, metric = noise(shape, 1), np.abs(noise(shape, 2)), noise(shape, 3), RayMetric(0.7, 3.0, 4.0, 1.5)
     moves = reference.dense_moves(p - y, w, p, metric)
@@ -77,7 +77,7 @@ def test_multipliers_on_odd_detectors(gpu, monkeypatch, shape):
         rays.load(y, w, shifted_duals=y)
         rays.store(batch, p)
         rays.keep_row_sums(batch)
-        rays.step_multipliers(batch, metric)
+        rays.step_duals(batch, metric)
         assert_close(rays.fetch(batch), w * moves)
         assert_close(rays.shifted_duals(), expected)
 

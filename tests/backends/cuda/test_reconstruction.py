@@ -166,7 +166,7 @@ def test_a_step_of_the_default_sweeps_the_volumes_once(machine):
     launched = {name: count for name, count in (counts[2] - counts[1]).items() if name in signatures()}
     each_step = (
         "allow_for_faults",
-        "step_multipliers",
+        "step_duals",
         "upright_lengths",
         "upright_transpose",
         "primal_update",
@@ -233,7 +233,7 @@ def test_streamed_views_travel_while_astra_projects(machine, monkeypatch):
 
 
 @pytest.mark.parametrize("streamed_first", [True, False])
-def test_a_checkpoint_carries_the_multipliers_of_resident_and_streamed_views(
+def test_a_checkpoint_carries_the_duals_of_resident_and_streamed_views(
     machine, monkeypatch, tmp_path, streamed_first
 ):
     ol.write_scan(path := tmp_path / "scan.h5", scan := scan_of("helical", "flat"))

@@ -24,7 +24,7 @@ KERNEL keep_row_sums(float* __restrict__ root_row_sums, const float* __restrict_
 
 // A thread solves one detector row's tridiagonal system at a time, by elimination and back substitution.
 // `scratch` is (2, column, thread), so that a warp's accesses to it are contiguous. Without `shifted_duals`, it is a trial.
-KERNEL step_multipliers(float* __restrict__ p, float* __restrict__ shifted_duals, const float* __restrict__ w,
+KERNEL step_duals(float* __restrict__ p, float* __restrict__ shifted_duals, const float* __restrict__ w,
                         const float* __restrict__ root_row_sums, float* __restrict__ scratch, float stiffness,
                         float overlap, float squared_length, float relaxation, const int* __restrict__ slots,
                         const int* __restrict__ places, int views, int batch_views, int rows, int columns)

@@ -21,7 +21,7 @@ def keep_row_sums(p: Any, views: Any, root_row_sums: Any, columns: int, bits: in
 
 
 @kernel
-def step_multipliers(
+def step_duals(
     p: Any, views: Any, shifted_duals: Any, w: Any, offset: int, root_row_sums: Any, bits: int, numbers: Any,
     trial: bool, scratch: Any,
 ) -> None:  # fmt: skip
