@@ -41,7 +41,7 @@ CASES = {
     "bones-short-scan": Case("scan.toml"),
     "tooth-dxchange": Case("tooth.h5", {"bin": (1, 2)}),
     "htc2022": Case("htc2022_ta_full.mat", {"bin": (1, 2)}),
-    "nikon-balls": Case("balls 2.xtekct", {"bin": (4, 8)}),
+    "nikon-balls": Case("balls 2.xtekct", {"bin": (16, 16)}),
 }
 
 

@@ -73,13 +73,15 @@ KERNEL gather_offsets(float* __restrict__ tables, const float* __restrict__ p, c
 }
 
 KERNEL step_offsets(float* __restrict__ tables, float stiffness, float gain, float memory, float prior, float bound,
-                    long long pixels)
+                    float tolerance, float tail, long long pixels)
 {
     FOR_EACH(i, BASES * pixels) {
         float* const own = tables + i;
         const float curvature = stiffness * own[CURVATURES * pixels], change = own[CHANGES * pixels];
         const float pulled = curvature * own[VALUES * pixels] - own[SUMS * pixels] - gain * change;
-        own[VALUES * pixels] = clamp(pulled / (curvature + prior), -bound, bound);
+        const float held = clamp(pulled / (curvature + prior), -bound, bound);
+        const float rest = pulled - (curvature + prior) * held, tolerated = tolerance * own[CURVATURES * pixels];
+        own[VALUES * pixels] = held + (rest - clamp(rest, -tolerated, tolerated)) / (curvature + tail);
         own[SUMS * pixels] += memory * change;
         own[CHANGES * pixels] = 0.0f;
     }

@@ -96,8 +96,12 @@ def test_a_checkpoint_resumes_to_the_release_s_own_volume(release, solver, flags
 @pytest.mark.parametrize(
     "release", [path for path in RELEASES if (path / "stopped.slabs").exists()], ids=lambda path: path.name
 )
-def test_a_half_finished_folder_of_slabs_resumes(release, tmp_path, capsys):
-    """SIGTERM stopped this command in the second slab."""
+@pytest.mark.parametrize("same_margin", [True, False])
+def test_a_half_finished_folder_of_slabs_resumes(release, same_margin, tmp_path, capsys, monkeypatch):
+    """SIGTERM stopped this command in the second slab. Its release took the drifting air for a wide
+    object."""
+    if same_margin:
+        monkeypatch.setattr("oslalm_gpu.plan.truncation._flat_error", lambda *_: 0.0)
     shutil.copytree(release / "stopped.slabs", tmp_path / "v.h5.slabs")
     line = [
         "reconstruct",
@@ -115,4 +119,5 @@ def test_a_half_finished_folder_of_slabs_resumes(release, tmp_path, capsys):
     said = capsys.readouterr().err
     assert "with 1 slab done" in said and "with 1 pass done" in said
     resumed, whole = (ol.read_volume(path).hu() for path in (tmp_path / "v.h5", release / "slabs.h5"))
-    assert np.sqrt(np.mean((resumed - whole) ** 2)) < 0.1
+    assert ("starts from its image" in said) != same_margin
+    assert np.sqrt(np.mean((resumed - whole)[: None if same_margin else 3] ** 2)) < 0.1

@@ -45,7 +45,10 @@ class Faults:
 class OffsetStep(NamedTuple):
     """With d_k = Σ b_k p over the views that have been gathered since the last step:
 
-    o  = clip((s T o − z − gain · d) / (s T + prior), ±bound);    z += memory · d;    d = 0
+    f = s T o − z − gain · d;    h = clip(f / (s T + prior), ±bound)
+    o = h + shrink(f − (s T + prior) h, tolerance · T) / (s T + tail);    z += memory · d;    d = 0
+
+    So an offset passes its bound only where its pixel still misses by more than the tolerance, on average.
     """
 
     stiffness: float
@@ -54,3 +57,5 @@ class OffsetStep(NamedTuple):
     memory: float
     prior: float
     bound: float
+    tolerance: float
+    tail: float

@@ -45,7 +45,7 @@ class Checkpoint:
             return
         with naming(self.path):
             found = differences(self.saved.job, self._job)
-            if found and self._vouched:
+            if found and self._vouched and self.saved.version == VERSION:
                 note(f"{self.path} is of rays that were corrected otherwise, so this slab starts again.")
                 self.saved = None
                 return

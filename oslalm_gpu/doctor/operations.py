@@ -74,7 +74,7 @@ def _ray_outputs(backend: Backend, geometry: Geometry) -> Outputs:
     rays.allow_for_faults(batch)
     yield "offsets and bounds", rays.fetch(batch)
     rays.gather_offsets(batch)
-    rays.step_offsets(OffsetStep(5.0, 3.0, 1.0, 0.5, 2.0))
+    rays.step_offsets(OffsetStep(5.0, 3.0, 1.0, 0.5, 0.4, 0.7, 0.2))
     yield "step of the offsets", rays.offsets()
     for kind in get_args(Weighing):
         rays.store(batch, p)
@@ -100,7 +100,7 @@ def seeded_faults(shape: tuple[int, ...]) -> Faults:
     views, rows, columns = shape
     sketch = np.random.default_rng(5).integers(0, 256, (views, rows, -(-columns // 4) * 4), np.uint8)
     tables, levels = noise((TABLES, rows, columns), 6), noise((2, 256), 7)
-    tables[CURVATURES:MEAN] **= 2
+    tables[CURVATURES:MEAN] = 0.1 + tables[CURVATURES:MEAN] ** 2
     levels[1] **= 2
     return Faults(sketch, levels, 0.3, tables)
 

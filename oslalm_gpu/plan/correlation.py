@@ -64,12 +64,12 @@ class Correlation:
         return math.sqrt(max(-1 / (4 * math.log(near)) - 1 / 12, 0)) if near > 0 else 0.0
 
 
-def measure_correlation(triples: Sequence[Scan]) -> tuple[Correlation, Correlation]:
+def measure_correlation(triples: Sequence[Scan], focal_spots: int = 1) -> tuple[Correlation, Correlation]:
     """Across (rows, columns), from adjacent rows. White where the noise cannot be told from the object."""
     white = Correlation(), Correlation()
     if min(len(scan.weights) for scan in triples) < 3 or triples[0].geometry.columns < _TILE:
         return white
-    tiles = _quiet_tiles(triples)
+    tiles = _quiet_tiles(triples, focal_spots)
     if tiles.shape[1] < _LEAST_TILES:
         return white
     down, across = _variogram(tiles.swapaxes(2, 3)), _variogram(tiles)
@@ -82,14 +82,15 @@ def measure_correlation(triples: Sequence[Scan]) -> tuple[Correlation, Correlati
     return _fit(down[:, 1].mean(axis=1), level)[1], along_rows
 
 
-def _quiet_tiles(triples: Sequence[Scan]) -> Float64:
+def _quiet_tiles(triples: Sequence[Scan], focal_spots: int) -> Float64:
     """Both differences over their standard deviations by the weights, as (difference, tile, row, column)."""
     y, w = (
         np.concatenate([_tiled(getattr(scan, name)) for scan in triples], axis=1)
         for name in ("line_integrals", "weights")
     )
     usable = (w > 0).all(axis=(0, 2, 3))
-    if _movement(triples[0].geometry) > _MOST_MOVEMENT:
+    # A flying focal spot makes the shadow jump to and fro, which looks like noise too.
+    if focal_spots > 1 or _movement(triples[0].geometry) > _MOST_MOVEMENT:
         levels = y.mean(axis=(2, 3)).max(axis=0)
         usable &= levels < _AIR * levels.max()
     (a, b, c), variance = y[:, usable], (1 / w[:, usable]).mean(axis=0)

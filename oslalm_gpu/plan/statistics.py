@@ -65,7 +65,7 @@ def measure_statistics(
         triples.append(scan[:, stride // 2 :: stride])
         bands.append(beside_metal(scan[:, middle]))
         profiles += outline_profiles(scan) if with_blur else []
-    correlation = measure_correlation(bands)
+    correlation = measure_correlation(bands, orbit.focal_spots)
     y = np.stack([np.where(scan.weights[0] > 0, scan.line_integrals[0], 0) for scan in triples])
     w = np.stack([scan.weights[0] for scan in triples])
     shadow = np.maximum(y, 0, dtype=float) + 1e-12 * (w > 0)

@@ -7,6 +7,7 @@ import numpy as np
 from ..backends.faults import CURVATURES, MEAN, TABLES, Faults, OffsetStep
 from ..core.arrays import Float32
 from ..core.threads import each_chunk
+from ..plan.coverage import lacks_directions
 from ..plan.plan import Plan
 from ..projections.inpaint import IN_CACHE
 
@@ -16,7 +17,11 @@ _SKETCH_ERRORS = 3.0  # The bound is so many times the sketch's error, and thus 
 _SIGMAS = 6.0  # Noise passes that in one ray of 500 million.
 _EDGE_VOXELS = 4.0
 """Voxels cannot model a sharp edge, so a ray that grazes one misses by the attenuation of a few of them."""
-_OFFSET_SIGMAS = 3.0  # An offset's bound. What goes beyond it is a centred object, or masked as a defect.
+_OFFSET_SIGMAS = 3.0  # An offset's bound. What goes beyond it is a centred object, or a defect.
+_DEFECT_FROM = 0.25
+"""Of one ray's noise. The penalty on a centred edge seldom makes a pixel miss by more, on average. A defect
+misses by more, since the pixel opposite contradicts it."""
+_DEFECTS_PRIOR = 0.05  # Of the other offsets'. Without any, defects take three times the passes to settle.
 _LEAST_STIFFNESS = 5.0
 """The offsets take this share of Newton's step for each subset, and leave the rest to the image."""
 _LEAST_SPREAD = 0.03  # Of ŷ over the views: the sketch's own rounding.
@@ -39,6 +44,8 @@ def faults_of(plan: Plan, y: Float32, w: Float32) -> Faults:
     edge = _EDGE_VOXELS * plan.statistics.attenuation * max(*sizes, plan.orbit.pixel_at_axis[1])
     least = np.hypot(_SKETCH_ERRORS * _ROOT_STEP * (np.abs(roots) + _ROOT_STEP / 4), edge)
     least[[0, -1]] = np.inf  # There y may be anything.
+    if plan.orbit.layer or lacks_directions(plan.orbit):
+        least[:] = np.inf  # The start misses most rays by far, and a bounded pull would take long to mend it.
     levels = np.array([roots * np.abs(roots), least**2], np.float32)
     tables = np.zeros((TABLES, rows, columns), np.float32) if plan.offset_size else None
     faults = Faults(sketch, levels, _SIGMAS**2 * plan.statistics.unit_variance, tables)
@@ -74,7 +81,9 @@ def offset_step(plan: Plan, subsets: int, extrapolation: float | None) -> Offset
     on both sides of the axis, and only this prior keeps a centred tube in the image.
     """
     size = plan.offset_size / prod(plan.binning) ** 0.5
-    limits = max(plan.statistics.unit_variance / size**2, 1e-30), _OFFSET_SIGMAS * size
+    tolerance = _DEFECT_FROM * plan.statistics.noise / prod(plan.binning) ** 0.5
+    prior = max(plan.statistics.unit_variance / size**2, 1e-30)
+    limits = prior, _OFFSET_SIGMAS * size, tolerance, _DEFECTS_PRIOR * prior
     if extrapolation is None:  # Its subsets' errors do not die out, so a whole pass takes one step.
         return OffsetStep(max(_LEAST_STIFFNESS, subsets), 1.0, 0.0, *limits)
     return OffsetStep(_LEAST_STIFFNESS, 1 + extrapolation * subsets, 1.0, *limits)

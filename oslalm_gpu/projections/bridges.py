@@ -15,12 +15,14 @@ _WIDEST = 3  # Pixels. Across more, a straight line says too little about the ob
 _BEND_ERROR = 0.12
 """The line's error over the bends at its ends; a parabola's is 1/6. Less streaks sharp edges, and more
 leaves specks where the data are inconsistent."""
+_STRAIGHT = 0.02  # A smaller bend of the line integrals is usually noise.
 _MOSTLY = 0.25  # A pixel is a gap if it is usable in less than this share of the views in which others are.
 
 
 @dataclass(frozen=True, eq=False)
 class Bridges:
-    """For each gap's pixel, the line over its shorter gap. Where both are as short, it has two."""
+    """For each gap's pixel, a line along its row and one along its column. If one is too long, the other
+    twice."""
 
     pixels: Indices
     """Flat indices, (n,)."""
@@ -29,6 +31,7 @@ class Bridges:
     shares: Float32
     """(line, n): how far along the line the pixel lies."""
     widths: Float32
+    """(line, n)."""
 
     @classmethod
     def of(cls, usable: Mask) -> Self | None:
@@ -42,7 +45,7 @@ class Bridges:
         back, forth, strides = np.stack([left, up]), np.stack([right, down]), np.array([1, gap.shape[1]])
         widths = back + forth - 1
         kept = np.flatnonzero(widths.min(axis=0) <= _WIDEST)
-        lines = np.stack([widths[0] > widths[1], widths[0] >= widths[1]]).astype(int)[:, kept]
+        lines = np.stack([widths[0] > _WIDEST, widths[1] <= _WIDEST]).astype(int)[:, kept]
         pixels = np.ravel_multi_index((row[kept], column[kept]), gap.shape)
         back, forth, strides = back[lines, kept], forth[lines, kept], strides[lines]
         ends = np.stack([pixels - back * strides, pixels + forth * strides], axis=1)
@@ -53,7 +56,7 @@ class Bridges:
         ends = np.concatenate([ends, np.where(gap.flat[beyond] | (apart != 1), ends, beyond)], axis=1)
         shares, width = (
             (back / (back + forth)).astype(np.float32),
-            widths.min(axis=0)[kept].astype(np.float32),
+            widths[lines, kept].astype(np.float32),
         )
         return cls(pixels, ends, shares, width) if len(kept) else None
 
@@ -68,13 +71,16 @@ class Bridges:
         first, last, before, after = np.moveaxis(line_integrals[ends], 2, 0)
         slope, has_more = (last - first) / (self.widths + 1), self.ends[:, 2:] != self.ends[:, :2]
         bend = np.abs(first - before - slope) * has_more[:, 0] + np.abs(after - last - slope) * has_more[:, 1]
-        doubt = (_BEND_ERROR * self.widths * bend.mean(axis=1)) ** 2 / np.float32(max(unit_variance, 1e-12))
-        weight = weights[ends].min(axis=(1, 2)) / self.widths
-        weight /= 1 + weight * doubt
-        view, pixel = np.nonzero((weights[:, row, column] == 0) & (weight > 0))
-        between = ((1 - self.shares) * first + self.shares * last).mean(axis=1)
+        doubt = (_BEND_ERROR * self.widths * bend) ** 2 / np.float32(max(unit_variance, 1e-12))
+        trust = weights[ends].min(axis=2) / self.widths
+        trust /= 1 + trust * doubt
+        # The line that runs along an edge counts far more than the one that crosses it.
+        say = trust / (bend + _STRAIGHT) ** 2
+        view, pixel = np.nonzero((weights[:, row, column] == 0) & (say.sum(axis=1) > 0))
+        between = (1 - self.shares) * first + self.shares * last
         gaps = view, row[pixel], column[pixel]
-        line_integrals[gaps], weights[gaps] = between[view, pixel], weight[view, pixel]
+        line_integrals[gaps] = (say * between).sum(axis=1)[view, pixel] / say.sum(axis=1)[view, pixel]
+        weights[gaps] = trust.max(axis=1)[view, pixel]
 
 
 def _steps_out(gap: Mask, line: Indices, place: Indices) -> tuple[Indices, Indices]:

@@ -30,6 +30,8 @@ def is_local(plan: Plan, peaks: Float32, level: float) -> bool:
 def is_tiny(images: Images, matter: Volume, support: Volume, air: float, solid: float) -> bool:
     """Whether the object is a few voxels across, like a lone wire. It is all edge, so its finest detail is
     held neither by the blurred rays nor by the penalty. ``matter`` runs from ``air`` to ``solid``."""
+    if solid <= air:  # Nothing tells the two apart, and rounding would decide.
+        return False
     voxels = images.dot(support, support)
     return images.dot(matter, support) - air * voxels < _TINY_SHARE * (solid - air) * voxels
 

@@ -64,9 +64,13 @@ def test_two_steps_of_the_offsets(loaded):
     values, sums, changes, curvatures = tables[:12].reshape(4, 3, 7, 71)
     for _ in range(2):
         rays.gather_offsets(batch)
-        rays.step_offsets(OffsetStep(5.0, 3.0, 0.5, 0.7, 2.0))
+        rays.step_offsets(OffsetStep(5.0, 3.0, 0.5, 0.7, 0.4, 0.9, 0.2))
         changes = changes + (bases * p).sum(axis=1)
-        values = np.clip((5 * curvatures * values - sums - 3 * changes) / (5 * curvatures + 0.7), -2, 2)
+        force = 5 * curvatures * values - sums - 3 * changes
+        # The minimiser of a quadratic plus a prior that is quadratic within ±0.4, and has a kink there.
+        outside = (np.abs(force) - (0.7 - 0.2) * 0.4 - 0.9 * curvatures) / (5 * curvatures + 0.2)
+        inside = np.minimum(np.abs(force) / (5 * curvatures + 0.7), 0.4)
+        values = np.sign(force) * np.where(outside > 0.4, outside, inside)
         sums, changes = sums + 0.5 * changes, 0
     assert_close(rays.offsets(), np.concatenate([values, sums]))
     assert np.array_equal(rays.fetch(batch), p)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from oslalm_gpu.cli.info import print_info
-from oslalm_gpu.io.stacks.frames import Frames
+from oslalm_gpu.sources.files import levels
 from tests.io.scans import vendor_files
 from tests.support.paths import DATA
 
@@ -20,10 +20,12 @@ def info(capsys):
 
 
 def test_the_flats_and_darks_are_averaged_once(info, tmp_path, monkeypatch):
-    averaged, mean = [], Frames.mean
-    monkeypatch.setattr(Frames, "mean", lambda frames: averaged.append(frames.shape[0]) or mean(frames))
+    averaged, mean = [], levels.spotless_mean
+    monkeypatch.setattr(
+        levels, "spotless_mean", lambda frames: averaged.append(frames.shape[0]) or mean(frames)
+    )
     assert "beta" in info(vendor_files.nxtomo(tmp_path / "scan.nx", views=60))["plan"]
-    assert averaged == [2, 1]
+    assert sorted(averaged) == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,6 @@ def test_a_spoiled_scan(kind, tmp_path):
         "finite",
         "shadowed",
         "blank or dark",
-        "stuck",
         "zingers",
         "columns 72 to 76",
         "subtracted",
@@ -109,6 +108,7 @@ def test_a_spoiled_scan(kind, tmp_path):
         "hot",
         "rings",
     )
+    assert not whole.weights[:, 3, 30].any()  # Masked as stuck, or in a helix as hot.
     assert [word for word in words if word not in " ".join(said["notes"])] == []
     assert not whole.weights[[1, 47, 48, -2], 2:9, 54:66].any()
 

@@ -75,13 +75,16 @@ def gather_offsets(
 @kernel
 def step_offsets(tables: Any, numbers: Any) -> None:
     """``tables`` is (table, pixel)."""
-    stiffness, gain, memory, prior, bound = numbers
+    stiffness, gain, memory, prior, bound, tolerance, tail = numbers
     for k in range(BASES):
         values, sums = tables[VALUES + k], tables[SUMS + k]
         changes, curvatures = tables[CHANGES + k], tables[CURVATURES + k]
         for i in range(len(values)):
             curvature = stiffness * curvatures[i]
-            value = (curvature * values[i] - sums[i] - gain * changes[i]) / (curvature + prior)
-            values[i] = min(max(value, -bound), bound)
+            pulled = curvature * values[i] - sums[i] - gain * changes[i]
+            held = min(max(pulled / (curvature + prior), -bound), bound)
+            rest, tolerated = pulled - (curvature + prior) * held, tolerance * curvatures[i]
+            beyond = rest - min(max(rest, -tolerated), tolerated)
+            values[i] = held + beyond / (curvature + tail)
             sums[i] += memory * changes[i]
             changes[i] = 0

@@ -37,11 +37,7 @@ class StuckPixels(Correction):
         first, alive = sample.line_integrals[views[0]], sample.weights[views[0]] > 0
         still = (sample.line_integrals == first)[views].all(axis=0)
         # Without noise, air and whatever is centred on the axis stand still as well.
-        if not (still & alive).any():
-            return None
-        # Far apart, two views differ by the object. Next to each other, one may be lost.
-        beside = source.read(spaced(source.geometry.views, 12)[views[:1]] + 1).line_integrals[0]
-        if not any(_is_noisy(other - first, ~still) for other in (sample.line_integrals[views[1]], beside)):
+        if not (still & alive).any() or not _is_noisy(sample.line_integrals[views[1]] - first, ~still):
             return None
         moving = np.pad(~still, 2)
         thin = (moving[2:-2, :-4] & moving[2:-2, 4:]) | (moving[:-4, 2:-2] & moving[4:, 2:-2])
