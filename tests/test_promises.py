@@ -120,4 +120,5 @@ def test_a_half_finished_folder_of_slabs_resumes(release, same_margin, tmp_path,
     assert "with 1 slab done" in said and "with 1 pass done" in said
     resumed, whole = (ol.read_volume(path).hu() for path in (tmp_path / "v.h5", release / "slabs.h5"))
     assert ("starts from its image" in said) != same_margin
-    assert np.sqrt(np.mean((resumed - whole)[: None if same_margin else 3] ** 2)) < 0.1
+    # The release had finished three slices, and begun two more. The rest are solved as today.
+    assert np.sqrt(np.mean((resumed - whole)[: 5 if same_margin else 3] ** 2)) < 0.1

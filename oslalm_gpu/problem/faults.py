@@ -18,9 +18,9 @@ _SIGMAS = 6.0  # Noise passes that in one ray of 500 million.
 _EDGE_VOXELS = 4.0
 """Voxels cannot model a sharp edge, so a ray that grazes one misses by the attenuation of a few of them."""
 _OFFSET_SIGMAS = 3.0  # An offset's bound. What goes beyond it is a centred object, or a defect.
-_DEFECT_FROM = 0.25
-"""Of one ray's noise. The penalty on a centred edge seldom makes a pixel miss by more, on average. A defect
-misses by more, since the pixel opposite contradicts it."""
+_DEFECT_VOXELS = 0.4
+"""A pixel is a defect if its mean miss exceeds a ray's noise, and the attenuation of so many voxels. A thin
+centred tube makes its pixels miss too: at a quarter of either limit, it would lose 20 to 40 %."""
 _DEFECTS_PRIOR = 0.05  # Of the other offsets'. Without any, defects take three times the passes to settle.
 _LEAST_STIFFNESS = 5.0
 """The offsets take this share of Newton's step for each subset, and leave the rest to the image."""
@@ -40,8 +40,7 @@ def faults_of(plan: Plan, y: Float32, w: Float32) -> Faults:
 
     each_chunk(draw, views, rows * columns, IN_CACHE)
     roots = _FIRST_ROOT + _ROOT_STEP * np.arange(256)
-    sizes = plan.domain.grid.voxel_size[plan.geometry.rows == 1 :]
-    edge = _EDGE_VOXELS * plan.statistics.attenuation * max(*sizes, plan.orbit.pixel_at_axis[1])
+    edge = _EDGE_VOXELS * _through_a_voxel(plan)
     least = np.hypot(_SKETCH_ERRORS * _ROOT_STEP * (np.abs(roots) + _ROOT_STEP / 4), edge)
     least[[0, -1]] = np.inf  # There y may be anything.
     if plan.orbit.layer or lacks_directions(plan.orbit):
@@ -81,9 +80,17 @@ def offset_step(plan: Plan, subsets: int, extrapolation: float | None) -> Offset
     on both sides of the axis, and only this prior keeps a centred tube in the image.
     """
     size = plan.offset_size / prod(plan.binning) ** 0.5
-    tolerance = _DEFECT_FROM * plan.statistics.noise / prod(plan.binning) ** 0.5
+    tolerance = max(
+        plan.statistics.noise / prod(plan.binning) ** 0.5, _DEFECT_VOXELS * _through_a_voxel(plan)
+    )
     prior = max(plan.statistics.unit_variance / size**2, 1e-30)
     limits = prior, _OFFSET_SIGMAS * size, tolerance, _DEFECTS_PRIOR * prior
     if extrapolation is None:  # Its subsets' errors do not die out, so a whole pass takes one step.
         return OffsetStep(max(_LEAST_STIFFNESS, subsets), 1.0, 0.0, *limits)
     return OffsetStep(_LEAST_STIFFNESS, 1 + extrapolation * subsets, 1.0, *limits)
+
+
+def _through_a_voxel(plan: Plan) -> float:
+    """The line integral of typical matter. A single row's slice may be of any thickness."""
+    sizes = plan.domain.grid.voxel_size[plan.geometry.rows == 1 :]
+    return plan.statistics.attenuation * max(*sizes, plan.orbit.pixel_at_axis[1])

@@ -87,10 +87,12 @@ CENTRED = {
 }
 
 
-@pytest.mark.parametrize("name", CENTRED)
-def test_what_is_centred_survives(name):
+@pytest.mark.parametrize(
+    ("name", "photons"), [*((name, 3e5) for name in CENTRED), ("tube", 1e7), ("tube", 2e4)]
+)
+def test_what_is_centred_survives(name, photons):
     around = rod(0, 0, 45, WATER), ball(30, 5, 0, 4, WATER)
-    with_it, without = (measure((*around, *more), GEOMETRY, photons=3e5) for more in (CENTRED[name], ()))
+    with_it, without = (measure((*around, *more), GEOMETRY, photons) for more in (CENTRED[name], ()))
     scan = correct(striped(with_it))
     assert Workspace(scan, CPU).plan.offset_size > 0
     background = volume(without)
