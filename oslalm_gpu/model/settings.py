@@ -62,6 +62,7 @@ class ObjectiveSettings(Options):
         "rings, and 0 none. Default: 1, if the scan has stripes.",
         metavar="S",
         minimum=0,
+        maximum=100,
     )
     detector_blur: float | Literal["auto"] = option(
         0.0,

@@ -15,17 +15,12 @@ _LEFT_BY_FIX_RINGS = 0.3
 def choose_offset_size(source: Source, orbit: Orbit, settings: Settings, statistics: ScanStatistics) -> float:
     """0 for none. Off a single circle, a pixel meets many slices, so no slab or rank could fit it alone."""
     strength, size = settings.ring_strength, recorded_stripe_size(source)
-    if (
-        strength == 0
-        or orbit.helical
-        or len(orbit.bed_positions) > 1
-        or not circles_the_axis(source.geometry)
-    ):
+    is_one_circle = circles_the_axis(source.geometry) and not orbit.helical and len(orbit.bed_positions) < 2
+    if strength == 0 or not is_one_circle:
         return 0.0
     if strength is None:
         return _LEFT_BY_FIX_RINGS * size
-    if not size and (
-        stripes := stripes_of(source if isinstance(source, SharedSource) else SharedSource(source))
-    ):
+    shared = source if isinstance(source, SharedSource) else SharedSource(source)
+    if not size and (stripes := stripes_of(shared)):
         size = max(stripes.size()[0], statistics.noise / source.geometry.views**0.5)
     return _LEFT_BY_FIX_RINGS * size * strength

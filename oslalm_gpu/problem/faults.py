@@ -23,7 +23,7 @@ _DEFECT_VOXELS = 0.4
 centred tube makes its pixels miss too: at a quarter of either limit, it would lose 20 to 40 %."""
 _DEFECTS_PRIOR = 0.05  # Of the other offsets'. Without any, defects take three times the passes to settle.
 _LEAST_STIFFNESS = 5.0
-"""The offsets take this share of Newton's step for each subset, and leave the rest to the image."""
+"""The offsets take Newton's step over this for each subset, and leave the rest to the image."""
 _LEAST_SPREAD = 0.03  # Of ŷ over the views: the sketch's own rounding.
 
 
@@ -79,7 +79,7 @@ def offset_step(plan: Plan, subsets: int, extrapolation: float | None) -> Offset
     The offsets' prior is a Gaussian of σ = ``plan.offset_size``. An image can mimic offsets that are the same
     on both sides of the axis, and only this prior keeps a centred tube in the image.
     """
-    size = plan.offset_size / prod(plan.binning) ** 0.5
+    size = max(plan.offset_size / prod(plan.binning) ** 0.5, 1e-9)
     tolerance = max(
         plan.statistics.noise / prod(plan.binning) ** 0.5, _DEFECT_VOXELS * _through_a_voxel(plan)
     )

@@ -21,8 +21,7 @@ _MOSTLY = 0.25  # A pixel is a gap if it is usable in less than this share of th
 
 @dataclass(frozen=True, eq=False)
 class Bridges:
-    """For each gap's pixel, a line along its row and one along its column. If one is too long, the other
-    twice."""
+    """Two lines through each gap's pixel: along its row and its column, or twice the one that is short."""
 
     pixels: Indices
     """Flat indices, (n,)."""
@@ -50,19 +49,14 @@ class Bridges:
         back, forth, strides = back[lines, kept], forth[lines, kept], strides[lines]
         ends = np.stack([pixels - back * strides, pixels + forth * strides], axis=1)
         beyond = (ends + strides[:, None] * np.array([[-1], [1]])).clip(0, gap.size - 1)
-        apart = np.abs(np.subtract(np.divmod(beyond, gap.shape[1]), np.divmod(ends, gap.shape[1]))).sum(
-            axis=0
-        )
+        moves = np.subtract(np.divmod(beyond, gap.shape[1]), np.divmod(ends, gap.shape[1]))
+        apart = np.abs(moves).sum(axis=0)  # Not 1 where the step has left the detector.
         ends = np.concatenate([ends, np.where(gap.flat[beyond] | (apart != 1), ends, beyond)], axis=1)
-        shares, width = (
-            (back / (back + forth)).astype(np.float32),
-            widths[lines, kept].astype(np.float32),
-        )
-        return cls(pixels, ends, shares, width) if len(kept) else None
+        shares, lengths = np.array([back / (back + forth), widths[lines, kept]], np.float32)
+        return cls(pixels, ends, shares, lengths) if len(kept) else None
 
     def close(self, line_integrals: Float32, weights: Float32, unit_variance: float) -> None:
-        """In place. A gap as a whole weighs as much as its lighter end, and less where an edge bends the
-        line.
+        """In place. A gap as a whole weighs as much as its lighter end, and less where an edge bends it.
 
         ``unit_variance`` is that of a ray of weight 1.
         """
@@ -86,11 +80,6 @@ class Bridges:
 def _steps_out(gap: Mask, line: Indices, place: Indices) -> tuple[Indices, Indices]:
     """To the nearest usable pixel before and after each along its line, or more than ``_WIDEST``."""
     padded, steps = np.pad(gap, ((0, 0), (_WIDEST, _WIDEST)), constant_values=True), np.arange(1, _WIDEST + 1)
-    before, after = (
-        1
-        + np.logical_and.accumulate(padded[line[:, None], (place + _WIDEST)[:, None] + sign * steps], 1).sum(
-            1
-        )
-        for sign in (-1, 1)
-    )
+    beside = (padded[line[:, None], (place + _WIDEST)[:, None] + sign * steps] for sign in (-1, 1))
+    before, after = (1 + np.logical_and.accumulate(each, axis=1).sum(axis=1) for each in beside)
     return before, after

@@ -35,10 +35,8 @@ def account_of(
 
 def note_offsets(accounts: Sequence[Account]) -> None:
     if variance := fmean(each.get("offset_variance", 0.0) for each in accounts):
-        note(
-            f"Offsets of {100 * variance**0.5:.1g} % RMS were fitted with the image, against rings "
-            "(ring_strength)."
-        )
+        percent = float(f"{100 * variance**0.5:.1g}")
+        note(f"Offsets of {percent:g} % RMS were fitted with the image, against rings (ring_strength).")
 
 
 def say_once(accounts: Sequence[Account]) -> None:
