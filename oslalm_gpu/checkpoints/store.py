@@ -113,8 +113,8 @@ class Store:
         ):
             changes["schedule"] = "fast"
         chosen = earlier.job["settings"] | ({"weighting": "counts"} if earlier.version == 1 else {})
-        kept = ("shape", "voxel_size", "center", "beta", "delta", "weighting")
-        kept += ("subsets",) * (earlier.version == 2)
+        kept = ["shape", "voxel_size", "center", "beta", "delta", "weighting"]
+        kept += ["subsets"] * (earlier.version == 2)
         return changes | {name: chosen[name] for name in kept if getattr(settings, name) is None}
 
     def cutting(self) -> Cutting:

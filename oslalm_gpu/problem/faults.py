@@ -62,7 +62,7 @@ def _sum_curvatures(faults: Faults, tables: Float32, w: Float32) -> None:
         for views in (slice(start, start + 16) for start in range(0, len(w), 16)):
             weights = w[views, rows]
             signal = faults.levels[0][faults.sketch[views, rows, : w.shape[2]]]
-            times = np.float32(first + step * np.arange(len(w))[views])[:, None, None]
+            times = (first + step * np.arange(len(w))[views]).astype(np.float32)[:, None, None]
             for total, terms in zip(sums, (1, times**2, signal, signal**2), strict=True):
                 total += (weights * terms).sum(axis=0)
         total, timed, signal, squared = sums
