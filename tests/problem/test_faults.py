@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 
 import oslalm_gpu as ol
+from benchmarks.measured import ring_strength, speck_count
 from oslalm_gpu.model.settings import Settings
 from oslalm_gpu.pipeline.workspace import Workspace
 from oslalm_gpu.plan.plan import make_plan
@@ -171,3 +173,29 @@ def test_a_checkpoint_holds_the_offsets(faulty, tmp_path):
     resumed = ol.reconstruct(path, resume=True, **options)
     assert any("Resuming" in note for note in resumed.notes)
     assert np.array_equal(resumed.volume, expected.volume)
+
+
+def test_a_defect_far_beyond_the_stripes_is_fitted_too(clean, truth):
+    scan = correct(striped(clean, 0.003))
+    usual = np.abs(volume(scan) - truth).max()
+    scan.line_integrals[:, 4, 53] -= 0.1
+    plain, fitted = (np.abs(volume(scan, ring_strength=each) - truth).max() for each in (0, None))
+    assert fitted - usual < 0.5 * (plain - usual)
+
+
+def test_broad_stripes_are_taken_off():
+    """They are some five pixels wide. Taken for edges, nine tenths of them would stay."""
+    exact = measure(BODY, scanner(rows=2, columns=512, pixel_size=0.5), photons=1e6)
+    scan, white = copy_of(exact), np.random.default_rng(0).standard_normal((2, 2, 512))
+    scan.line_integrals[...] += 0.002 * white[0] + 0.02 * gaussian_filter1d(white[1], 2)
+    before = rms(np.diff((scan.line_integrals - exact.line_integrals)[0, :, ::4]))
+    assert rms(np.diff((correct(scan).line_integrals - exact.line_integrals)[0, :, ::4])) < 0.5 * before
+
+
+def test_the_yardstick_sees_rings_and_specks_but_no_wall():
+    radii = np.hypot(*np.ogrid[-32:33, -32:33])
+    wall = np.repeat([np.float32((radii > 20) & (radii < 26))], 7, axis=0)
+    assert (ring_strength(wall), speck_count(wall, 0.3)) == (0, 0)
+    wall[3] += 0.1 * (np.abs(radii - 10) < 1)
+    wall[2, 30, 35] = 1
+    assert ring_strength(wall) > 0.005 and speck_count(wall, 0.3) == 1
