@@ -27,6 +27,7 @@ INSTALLS = (
     ("gpu", "torch"),
     ("test-torch",),
     ("rtk", "mbirjax"),
+    ("algotom",),
 )
 """Extras that must go together. Where a set resolves, so does each part of it."""
 _GLIBC, _MACOS = 28, (15, 0)  # The oldest that every package serves: PyTorch, and the OpenCV of mbirjax.
